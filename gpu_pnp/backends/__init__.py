@@ -1,0 +1,1 @@
+"""Where kernels run: CUDA, compiled host code, or plain NumPy."""

@@ -1,0 +1,71 @@
+"""The CUDA kernels' per-cell functions in OpenMP loops."""
+
+import ctypes
+import struct
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Box, Launch
+from gpu_pnp.backends.host import HostBackend
+from gpu_pnp.backends.host_compiler import host_compiler
+from gpu_pnp.backends.launcher import Launcher
+from gpu_pnp.backends.sources import C_TYPES, signatures
+
+_ARGUMENT_TYPES = (
+    ctypes.c_char_p,
+    ctypes.c_char_p,
+    ctypes.c_void_p,
+    ctypes.c_longlong,
+    ctypes.c_longlong,
+)
+_BOX = struct.Struct("=9q")
+
+
+def _address(array: Array) -> int:
+    # A third of the cost of array.ctypes.data, which matters on small grids.
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
+
+
+class CpuBackend(HostBackend):
+    name = "cpu"
+
+    def __init__(self, ranks_on_host: int = 1) -> None:
+        super().__init__(ranks_on_host)
+        self._compiler = host_compiler()
+        if "-fopenmp" not in self._compiler.flags:
+            self.device += " (kernels on one: the compiler has no OpenMP)"
+        self._launcher = Launcher(np, _address)
+        self._functions: dict[tuple[str, np.dtype[Any]], Any] = {}
+
+    def _function(self, kernel: str, real: np.dtype[Any]) -> Any:
+        if (kernel, real) not in self._functions:
+            library = self._compiler.load(signatures()[kernel].module, C_TYPES[real.name])
+            function = library[f"run_{kernel}"]
+            function.argtypes, function.restype = _ARGUMENT_TYPES, None
+            self._functions[kernel, real] = function
+        return self._functions[kernel, real]
+
+    def bind(
+        self,
+        kernel: str,
+        box: Box,
+        real: np.dtype[Any],
+        totals: Array | None,
+        arguments: Mapping[str, Any],
+    ) -> Launch:
+        packed = self._launcher.pack(kernel, box, real, totals, arguments)
+        launch: Any = partial(
+            self._function(kernel, real),
+            _BOX.pack(*box.words),
+            packed.data,
+            None if totals is None else _address(totals),
+            self.threads,
+            box.size * arguments.get("length", 1) if box.size > 1 else 1,
+        )
+        launch.keep_alive = packed.keep_alive
+        return launch  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""The CUDA backend: the only code that imports CuPy."""

@@ -1,0 +1,67 @@
+"""Driver, memory and energy readings from NVML. Without a driver there are none."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Driver:
+    version: str
+    cuda_major: int
+
+
+@dataclass(frozen=True)
+class Reading:
+    name: str
+    total_bytes: int
+    free_bytes: int
+    watts: float | None
+    joules: float | None  # since the driver was loaded
+
+
+@contextmanager
+def _session() -> Iterator[Any]:
+    import pynvml
+
+    try:
+        pynvml.nvmlInit()
+    except pynvml.NVMLError:
+        yield None
+        return
+    try:
+        yield pynvml
+    finally:
+        pynvml.nvmlShutdown()
+
+
+def driver() -> Driver | None:
+    with _session() as api:
+        if api is None:
+            return None
+        return Driver(
+            api.nvmlSystemGetDriverVersion(), api.nvmlSystemGetCudaDriverVersion() // 1000
+        )
+
+
+def read(bus_id: str) -> Reading | None:
+    """By PCI address, since NVML and CUDA number devices differently."""
+    with _session() as api:
+        if api is None:
+            return None
+        try:
+            handle = api.nvmlDeviceGetHandleByPciBusId(bus_id)
+            name, memory = api.nvmlDeviceGetName(handle), api.nvmlDeviceGetMemoryInfo(handle)
+        except api.NVMLError:
+            return None
+
+        def thousandths(ask: Any) -> float | None:
+            try:
+                return float(ask(handle)) / 1000
+            except api.NVMLError:
+                return None
+
+        watts = thousandths(api.nvmlDeviceGetPowerUsage)
+        joules = thousandths(api.nvmlDeviceGetTotalEnergyConsumption)
+        return Reading(name, memory.total, memory.free, watts, joules)

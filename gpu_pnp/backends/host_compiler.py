@@ -1,0 +1,107 @@
+"""Builds kernel modules with the host C++ compiler, and caches them."""
+
+import atexit
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+from gpu_pnp.backends.sources import module_source
+from gpu_pnp.errors import InputError
+
+_ALWAYS = ("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
+_NATIVE = ("-march=native", "-fopenmp")
+# Fastest first; the first set that builds and loads is used.
+_FLAG_SETS = (
+    (*_NATIVE, "-mprefer-vector-width=512", "-DPNP_VECTOR_MATH", "-lmvec"),
+    _NATIVE,
+    ("-fopenmp",),
+    (),
+)
+_REMEDY = "Install a C++ compiler (apt install g++), or name one in CXX."
+
+
+@cache
+def cache_folder() -> Path:
+    folder = Path(os.environ.get("GPU_PNP_CACHE") or platformdirs.user_cache_dir("gpu-pnp"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        # A read-only home only costs a build in every process.
+        folder = Path(tempfile.mkdtemp(prefix="gpu-pnp-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+class HostCompiler:
+    def __init__(self, named: str) -> None:
+        found = next(filter(shutil.which, ("g++", "c++", "clang++")), None)
+        self._command = shlex.split(named) or ([found] if found else [])
+        if not self._command or not shutil.which(self._command[0]):
+            raise InputError(f"no C++ compiler was found. {_REMEDY}")
+        # The macros name the compiler and the instruction set, so hosts can share one cache.
+        macros = ("-x", "c++", "-E", "-dM", "-")
+        self._identity = self._run(("-march=native", *macros), "").stdout
+        self._identity = self._identity or self._run(macros, "").stdout
+        self._loaded: dict[tuple[str, str], ctypes.CDLL] = {}
+        # Idle OpenMP threads must not spin for long while the FFT's threads want the cores.
+        os.environ.setdefault("GOMP_SPINCOUNT", "4000")
+        for self.flags in _FLAG_SETS:
+            try:
+                self.load("diagnostics", "double")
+            except InputError:
+                if not self.flags:
+                    raise
+            else:
+                break
+
+    def _run(self, options: tuple[str, ...], text: str) -> subprocess.CompletedProcess[str]:
+        return subprocess.run(
+            [*self._command, *options],
+            input=text,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            start_new_session=True,  # Ctrl-C is for the run loop, which saves before it stops
+        )
+
+    def load(self, module: str, real: str) -> ctypes.CDLL:
+        if (module, real) not in self._loaded:
+            path = self._build(module, real)
+            try:
+                self._loaded[module, real] = ctypes.CDLL(str(path))
+            except OSError as error:
+                raise InputError(f"cannot load {path}: {error}. Delete it and retry.") from None
+        return self._loaded[module, real]
+
+    def _build(self, module: str, real: str) -> Path:
+        source = module_source(module)
+        options = ("-x", "c++", "-", *_ALWAYS, f"-DPNP_REAL={real}", *self.flags)
+        key = hashlib.sha256(repr((source, options, self._identity)).encode()).hexdigest()[:24]
+        target = cache_folder() / f"{module}-{real}-{key}.so"
+        if not target.exists():
+            with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
+                built = Path(scratch) / target.name
+                outcome = self._run((*options, "-o", str(built)), source)
+                if outcome.returncode != 0 or not built.exists():
+                    detail = outcome.stderr.strip()[:400] or f"exit {outcome.returncode}"
+                    raise InputError(f"{self._command[0]} failed ({detail}). {_REMEDY}")
+                built.replace(target)
+        return target
+
+
+@cache
+def _compiler_for(named: str, search_path: str) -> HostCompiler:
+    return HostCompiler(named)
+
+
+def host_compiler() -> HostCompiler:
+    return _compiler_for(os.environ.get("CXX", ""), os.environ.get("PATH", ""))

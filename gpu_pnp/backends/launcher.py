@@ -1,0 +1,128 @@
+"""Checks a launch against the kernel's signature, and packs its arguments.
+
+Neither a raw CUDA kernel nor a C call checks anything, so every compiled launch comes through
+here. Every member of a kernel struct is made of 8-byte words, so there is no padding to match.
+"""
+
+import struct
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Box
+from gpu_pnp.backends.sources import Signature, signatures
+
+_PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
+_PER_AXIS["Counts"] = "Index"
+_FIELDS = frozenset({"In", "Around", "Out", "Single"})
+_FIXED_DTYPES: dict[str, np.dtype[Any]] = {
+    "Single": np.dtype("float32"),
+    "Indices": np.dtype("int64"),
+    "Scalars": np.dtype("float64"),
+}
+_WORDS = {"double": "d", "Index": "q", "Box": "9q", "Spread": "Qq", "Elsewhere": "Qq"}
+
+
+class LaunchError(TypeError):
+    """A launch does not fit its kernel: a fault in gpu-pnp, never in the user's input."""
+
+
+@dataclass
+class Packed:
+    signature: Signature
+    data: bytes
+    keep_alive: list[Array]
+
+
+@cache
+def _layout(kernel: str) -> struct.Struct:
+    codes = [
+        3 * _WORDS.get(_PER_AXIS[kind], "Q") if kind in _PER_AXIS else _WORDS.get(kind, "Q")
+        for kind in signatures()[kernel].members.values()
+    ]
+    return struct.Struct("=" + "".join(codes))
+
+
+class Launcher:
+    def __init__(self, xp: Any, address: Callable[[Array], int]) -> None:
+        self._array_type = xp.ndarray
+        self._address = address
+
+        @lru_cache(maxsize=512)
+        def uniform(value: float, length: int, real: np.dtype[Any]) -> tuple[Array, int]:
+            row = xp.full(length, value, dtype=real)
+            return row, address(row)
+
+        self._uniform = uniform
+
+    def pack(
+        self,
+        kernel: str,
+        box: Box,
+        real: np.dtype[Any],
+        totals: Array | None,
+        arguments: Mapping[str, Any],
+    ) -> Packed:
+        signature = signatures()[kernel]
+        if arguments.keys() != signature.members.keys():
+            raise LaunchError(f"{kernel} takes {list(signature.members)}, got {list(arguments)}")
+        words: list[float] = []
+        held: list[Array] = []
+        name = "totals"
+        try:
+            if totals is not None:
+                self._add("Scalars", totals, box, real, [], held)
+                if totals.size < signature.sums + signature.peaks:
+                    raise LaunchError(f"has room for {totals.size} values only")
+            for name, kind in signature.members.items():
+                self._add(kind, arguments[name], box, real, words, held)
+        except LaunchError as error:
+            raise LaunchError(f"{kernel}: argument {name} {error}") from None
+        return Packed(signature, _layout(kernel).pack(*words), held)
+
+    def _add(
+        self,
+        kind: str,
+        value: Any,
+        box: Box,
+        real: np.dtype[Any],
+        words: list[float],
+        held: list[Array],
+    ) -> None:
+        if kind == "double":
+            if not isinstance(value, float):
+                raise LaunchError(f"must be a float, not {type(value).__name__}")
+            words.append(value)
+        elif kind in _PER_AXIS:
+            if not isinstance(value, tuple | list) or len(value) != 3:
+                raise LaunchError("must have one item for each of three axes")
+            for item in value:
+                self._add(_PER_AXIS[kind], item, box, real, words, held)
+        elif kind == "Index":
+            if not isinstance(value, int):
+                raise LaunchError(f"must be an int, not {type(value).__name__}")
+            words.append(value)
+        elif kind == "Box":
+            words.extend(value.words)
+        elif kind in ("Spread", "Elsewhere"):
+            if isinstance(value, float):
+                row, address = self._uniform(value, box.stored[2] if kind == "Spread" else 1, real)
+                held.append(row)
+                words += (address, 0)
+            else:
+                self._add("In" if kind == "Spread" else "Table", value, box, real, words, held)
+                words.append(1)
+        else:
+            if not isinstance(value, self._array_type):
+                raise LaunchError(f"must be an array of this backend, not {type(value).__name__}")
+            if value.dtype != _FIXED_DTYPES.get(kind, real):
+                raise LaunchError(f"must be {_FIXED_DTYPES.get(kind, real)}, not {value.dtype}")
+            if not value.flags.c_contiguous:
+                raise LaunchError("must be contiguous")
+            if kind in _FIELDS and value.shape != box.stored:
+                raise LaunchError(f"must have shape {box.stored}, not {value.shape}")
+            held.append(value)
+            words.append(self._address(value))

@@ -1,0 +1,103 @@
+"""Conjugate gradients."""
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.reference.cells import (
+    Arguments,
+    Cells,
+    Totals,
+    apply_operator,
+    matrix_diagonal,
+    reciprocal_or_zero,
+)
+
+ALPHA, BETA, DONE, ITERATIONS, THRESHOLD, RESIDUAL = range(6)
+
+
+def residual(cells: Cells, k: Arguments) -> Totals:
+    given = cells.dot(k.rhs, k.rhs)
+    cells.put(k.r, k.rhs - apply_operator(cells, k, k.x))
+    return cells.dot(k.r, k.r), given
+
+
+def jacobi_start(cells: Cells, k: Arguments) -> Totals:
+    r = k.rhs - apply_operator(cells, k, k.x)
+    cells.put(k.z, r * reciprocal_or_zero(matrix_diagonal(cells, k)))
+    cells.put(k.p, k.z)
+    return cells.dot(r, r), cells.dot(k.rhs, k.rhs)
+
+
+def jacobi_reset(cells: Cells, k: Arguments) -> None:
+    k.state[: RESIDUAL + 1] = 0
+    k.state[THRESHOLD] = k.threshold
+
+
+def jacobi_apply(cells: Cells, k: Arguments) -> Totals | None:
+    if k.state[DONE]:
+        return None
+    diag, product = matrix_diagonal(cells, k), apply_operator(cells, k, k.p)
+    cells.put(k.q, product * reciprocal_or_zero(diag))
+    r = diag * k.z
+    pairs = (k.p, product), (k.z, r), (k.z, product), (k.q, product), (r, r)
+    return tuple(cells.dot(*pair) for pair in pairs)
+
+
+def jacobi_scalars(cells: Cells, k: Arguments) -> None:
+    if k.state[DONE]:
+        return
+    curvature, rho, cross, second, k.state[RESIDUAL] = k.products[:5]
+    if not (k.state[RESIDUAL] > k.state[THRESHOLD] and curvature > 0 and rho > 0):
+        k.state[DONE] = 1
+        return
+    k.state[ALPHA] = alpha = rho / curvature
+    k.state[BETA] = max(rho - alpha * (2 * cross - alpha * second), 0) / rho
+    k.state[ITERATIONS] += 1
+
+
+def jacobi_update(cells: Cells, k: Arguments) -> None:
+    if k.state[DONE]:
+        return
+    alpha, beta = float(k.state[ALPHA]), float(k.state[BETA])
+    cells.put(k.x, k.x + alpha * k.p)
+    cells.put(k.z, k.z - alpha * k.q)
+    cells.put(k.p, k.z + beta * k.p)
+
+
+def _quotient(above: Array, below: Array) -> float:
+    return float(above[0] / below[0]) if below[0] > 0 else 0.0
+
+
+def cg_direction(cells: Cells, k: Arguments) -> None:
+    beta = _quotient(k.rho, k.rho_before)
+    cells.put(k.p, k.z + beta * k.p if beta else k.z)
+
+
+def cg_remember(cells: Cells, k: Arguments) -> None:
+    k.rho_before[0] = k.rho[0]
+
+
+def cg_apply(cells: Cells, k: Arguments) -> Totals:
+    cells.put(k.q, apply_operator(cells, k, k.p))
+    return (cells.dot(k.p, k.q),)
+
+
+def cg_update(cells: Cells, k: Arguments) -> Totals:
+    alpha = _quotient(k.rho, k.curvature)
+    x, r = cells.own(k.x), cells.own(k.r)
+    x += alpha * cells.own(k.p)
+    r -= alpha * cells.own(k.q)
+    return (cells.dot(k.r, k.r),)
+
+
+def _half_power(boltzmann: Array) -> Array:
+    return np.where(boltzmann > 0, 1 / np.sqrt(boltzmann.astype(np.float32)), 0)
+
+
+def spectral_load(cells: Cells, k: Arguments) -> None:
+    cells.put(k.work, (k.scale * k.r).astype(np.float32) * _half_power(k.boltzmann))
+
+
+def spectral_store(cells: Cells, k: Arguments) -> Totals:
+    cells.put(k.z, k.scale * (k.work * _half_power(k.boltzmann)).astype(cells.real))
+    return (cells.dot(k.z, k.r),)

@@ -1,0 +1,30 @@
+"""The middle of a direct solve, between two transforms."""
+
+import numpy as np
+
+from gpu_pnp.backends.reference.cells import Arguments, Cells, reciprocal_or_zero
+
+
+def spectral_multiply(cells: Cells, k: Arguments) -> None:
+    first, second, third = np.ix_(*k.eigenvalues)
+    k.spectrum *= reciprocal_or_zero(k.shift + k.scale * (first + second + third))
+
+
+def line_solve(cells: Cells, k: Arguments) -> None:
+    values = k.values.reshape(k.length, k.lines)
+    ratios = k.ratios.reshape(-1)[: values.size].reshape(values.shape)
+    own = k.shift + k.scale * k.eigenvalues.ravel()
+    excess, carried = k.scale * k.low, 0.0
+    for n in range(k.length):
+        last = n == k.length - 1
+        link = 0.0 if last else k.scale * k.weight
+        held, total = excess + own + last * k.scale * k.high, carried + values[n]
+        inverse = reciprocal_or_zero(held + link)
+        values[n], ratios[n] = total * inverse, link * inverse
+        excess, carried = held * ratios[n], total * ratios[n]
+    for n in range(k.length - 2, -1, -1):
+        values[n] += ratios[n] * values[n + 1]
+
+
+def change_basis(cells: Cells, k: Arguments) -> None:
+    k.out[...] = np.matmul(k.basis.T, k.values)

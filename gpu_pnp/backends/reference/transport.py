@@ -1,0 +1,83 @@
+"""One species' step with S frozen."""
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.reference.cells import (
+    Arguments,
+    Cells,
+    Totals,
+    apply_operator,
+    harmonic_mean,
+    matrix_diagonal,
+    neighbour_sum,
+)
+
+HARMONIC, GEOMETRIC, ARITHMETIC, ENTROPIC = range(4)
+
+
+def mobility_ratio(mean: int, rise: Array) -> Array:
+    """The mean of 1 and exp(-rise)."""
+    if mean == GEOMETRIC:
+        return np.exp(-rise / 2)
+    if mean == ARITHMETIC:
+        return (1 + np.exp(-rise)) / 2
+    if mean == HARMONIC:
+        return 2 / (1 + np.exp(rise))
+    return np.where(rise == 0, 1, rise / np.expm1(rise))
+
+
+def drive(cells: Cells, k: Arguments) -> Totals:
+    cells.put(k.out, k.valence * k.potential + k.excess + k.crowding)
+    return cells.peak(k.out, k.fluid > 0), cells.peak(-k.out, k.fluid > 0)
+
+
+def _face_diffusivity(cells: Cells, k: Arguments, axis: int) -> Array:
+    mean = harmonic_mean(k.diffusivity, cells.high(k.diffusivity, axis))
+    return cells.linked(axis) * k.fluid * cells.high(k.fluid, axis) * mean
+
+
+def assemble(cells: Cells, k: Arguments) -> None:
+    factor, wet = np.exp(k.shift - k.drive), k.fluid > 0
+    start = k.guess + k.reach * (k.guess - k.guess_before)
+    for axis in range(3):
+        mobility = k.scale[axis] * _face_diffusivity(cells, k, axis)
+        rise = cells.high(k.drive, axis) - k.drive
+        # Start from the neighbour that the mean is close to, so that nothing overflows.
+        if k.mean in (HARMONIC, ENTROPIC):
+            mean = np.minimum(factor, cells.high(factor, axis)) * mobility_ratio(k.mean, -abs(rise))
+        else:
+            mean = np.maximum(factor, cells.high(factor, axis)) * mobility_ratio(k.mean, abs(rise))
+        cells.put(k.weights[axis], np.where(mobility > 0, mobility * mean, 0))
+    cells.put(k.boltzmann, np.where(wet, factor, 0))
+    cells.put(k.diagonal, np.where(wet, k.storage * factor, 0))
+    cells.put(k.slotboom, np.where(wet, np.maximum(start, 0) / factor, 0))
+
+
+def settle(cells: Cells, k: Arguments) -> Totals:
+    diag = matrix_diagonal(cells, k)
+    gathered = k.rhs + neighbour_sum(cells, k.weights, np.maximum(k.slotboom, 0))
+    r, gross = k.rhs - apply_operator(cells, k, k.slotboom), diag * k.slotboom
+    cells.put(k.out, np.where(diag == 0, 0, gathered / diag))
+    held = cells.dot(k.diagonal, k.out)
+    return cells.total(k.rhs), held, cells.dot(r, r), cells.dot(gross, gross)
+
+
+def concentration(cells: Cells, k: Arguments) -> Totals:
+    cells.put(k.out, np.float64(k.factor) * k.boltzmann * k.slotboom)
+    return cells.total(k.out), cells.peak(-k.out)
+
+
+def face_flux(cells: Cells, k: Arguments) -> Totals:
+    dissipation = 0.0
+    for axis, inverse in enumerate(k.inverse_spacing):
+        near, far = k.density, cells.high(k.density, axis)
+        rise = cells.high(k.drive, axis) - k.drive
+        mobility = inverse * _face_diffusivity(cells, k, axis)
+        net = mobility_ratio(k.mean, rise) * near - mobility_ratio(k.mean, -rise) * far
+        flux = np.where(mobility > 0, mobility * net, 0)
+        fall = np.log(near) - np.log(far) - rise
+        cells.put(k.flux[axis], flux)
+        counted = (mobility > 0) & (near > 0) & (far > 0)
+        dissipation += inverse * cells.dot(flux, np.where(counted, fall, 0))
+    return (dissipation,)

@@ -1,0 +1,46 @@
+"""Chooses a backend by name."""
+
+from dataclasses import dataclass
+
+from gpu_pnp.backends.base import Backend
+from gpu_pnp.errors import InputError
+
+FASTEST_FIRST = ("cuda", "cpu", "numpy")
+
+
+@dataclass(frozen=True)
+class Choice:
+    backend: Backend
+    passed_over: dict[str, str]  # faster backends, and why each cannot run
+
+    def __str__(self) -> str:
+        reasons = "".join(f"\n  not {name}: {why}" for name, why in self.passed_over.items())
+        return f"backend {self.backend.name} on {self.backend.device}{reasons}"
+
+
+def open_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> Backend:
+    if name == "cuda":
+        from gpu_pnp.backends.cuda.backend import CudaBackend
+
+        return CudaBackend(rank_on_host)
+    if name == "cpu":
+        from gpu_pnp.backends.cpu import CpuBackend
+
+        return CpuBackend(ranks_on_host)
+    from gpu_pnp.backends.plain import NumpyBackend
+
+    return NumpyBackend(ranks_on_host)
+
+
+def choose_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> Choice:
+    """`auto` takes the first that works; a backend asked for by name never falls back."""
+    name = name.lower()
+    if name not in ("auto", *FASTEST_FIRST):
+        raise InputError(f"Unknown backend {name!r}. Choose auto, {', '.join(FASTEST_FIRST)}.")
+    passed_over = {}
+    for candidate in FASTEST_FIRST if name == "auto" else (name,):
+        try:
+            return Choice(open_backend(candidate, rank_on_host, ranks_on_host), passed_over)
+        except InputError as error:
+            passed_over[candidate] = str(error)
+    raise InputError(f"The {candidate} backend cannot run: {passed_over[candidate]}")

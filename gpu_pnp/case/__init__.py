@@ -1,0 +1,1 @@
+"""The case: validated data, formulas and units. It knows nothing of the solver."""

@@ -1,0 +1,125 @@
+"""Turns one value of a case into a dimensionless number or sampler."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from gpu_pnp.case.faults import Faults
+from gpu_pnp.case.files import open_field
+from gpu_pnp.case.formula import Formula
+from gpu_pnp.case.model import Mesh
+from gpu_pnp.case.samplers import Bound, Points, Sampler, callable_variables, constant_sampler
+from gpu_pnp.case.units import Scales
+from gpu_pnp.case.values import File, FormulaWithUnit, read_text_value
+
+
+def check_bound(value: float, bound: Bound) -> None:
+    if not math.isfinite(value):
+        raise ValueError(f"is not finite ({value}).")
+    if bound == "positive" and value <= 0:
+        raise ValueError("must be positive.")
+    if bound == "not negative" and value < 0:
+        raise ValueError("must not be negative.")
+
+
+class Converter:
+    """A faulty value is recorded in `faults` and replaced by 1, so that checking can go on."""
+
+    def __init__(self, faults: Faults, scales: Scales | None) -> None:
+        self.faults = faults
+        self.scales = scales
+        self.mesh: Mesh | None = None
+        self.timed_keys: list[str] = []
+
+    def factor(self, unit: str | None, kind: str) -> float:
+        if self.scales is not None:
+            return self.scales.factor(unit, "pure number" if kind == "mask" else kind)
+        if unit is not None:
+            raise ValueError(f"has the unit {unit!r}, but the case has no [units] table.")
+        return 1.0
+
+    def number(self, key: str, value: Any, kind: str, bound: Bound = "any") -> float:
+        constant = self.field(key, value, kind, bound).constant
+        if constant is None:
+            self.faults.add(key, "must be one number; it cannot depend on x, y, z or t.")
+        return 1.0 if constant is None else constant
+
+    def field(
+        self,
+        key: str,
+        value: Any,
+        kind: str,
+        bound: Bound = "any",
+        *,
+        time: str = "varies",  # or "refused", or "zero"
+        species: str | None = None,
+        scale: float = 1.0,
+    ) -> Sampler:
+        with self.faults.under(key):
+            if value is None:  # already reported
+                return constant_sampler(key, 1.0)
+            sampler, unit = self._open(key, value, kind, species)
+            axes = self.mesh.axes if self.mesh else "xyz"
+            if absent := sampler.variables - {*axes, "t"}:
+                raise ValueError(f"uses {min(absent)}, but the grid has only {', '.join(axes)}.")
+            if sampler.timed and time == "refused":
+                raise ValueError("cannot depend on t.")
+            if sampler.timed and time == "varies":
+                self.timed_keys.append(key)
+            fixed = sampler.uniform and not sampler.timed
+            if fixed and unit is None and sampler.uniform_value(0.0) == 0:
+                factor = 1.0  # zero needs no unit
+            else:
+                factor = scale * self.factor(unit, kind)
+            sampler = replace(sampler, factor=factor, bound=bound)
+            if not fixed:
+                return sampler
+            check_bound(sampler.uniform_value(0.0), bound)
+            return constant_sampler(key, sampler.uniform_value(0.0))
+        return constant_sampler(key, 1.0)
+
+    def _open(
+        self, key: str, value: Any, kind: str, species: str | None
+    ) -> tuple[Sampler, str | None]:
+        unit = None
+        if isinstance(value, FormulaWithUnit):
+            value, unit = Formula(value.formula), value.unit
+        elif isinstance(value, str):
+            value, unit = read_text_value(value)
+        if isinstance(value, float):
+            return constant_sampler(key, value), unit
+        if isinstance(value, Formula):
+
+            def formula(points: Points, time: float) -> Any:
+                return value.evaluate({**points.coordinates, "t": float(time)}, points.library)
+
+            return Sampler(key, formula, variables=frozenset(value.variables)), unit
+        if self.mesh is None:  # the grid has a fault of its own
+            return constant_sampler(key, 0.0 if kind != "pure number" else 1.0), None
+        if callable(value):
+            names = callable_variables(value, self.mesh.axes)
+
+            def call(points: Points, time: float) -> Any:
+                return value(*(time if name == "t" else points.coordinates[name] for name in names))
+
+            return Sampler(key, call, variables=frozenset(names)), None
+        if isinstance(value, File):
+            return self._open_file(key, value, self.mesh, kind, species)
+        if tuple(value.shape) != self.mesh.cells:
+            raise ValueError(f"has shape {tuple(value.shape)}, but the grid has {self.mesh.cells}.")
+        return Sampler(key, lambda points, time: value[points.slab], gridded=True), None
+
+    def _open_file(
+        self, key: str, spec: File, mesh: Mesh, kind: str, species: str | None
+    ) -> tuple[Sampler, str | None]:
+        try:
+            read, stated = open_field(
+                spec, mesh, species, kind == "mask", lambda unit: self.factor(unit, "length")
+            )
+            if stated and spec.unit:
+                factors = self.factor(stated, kind), self.factor(spec.unit, kind)
+                if not math.isclose(*factors):
+                    raise ValueError(f"states the unit {stated!r}, but the case {spec.unit!r}.")
+        except ValueError as error:
+            raise ValueError(f"{spec.file} {error}") from None
+        return Sampler(key, read, gridded=True), spec.unit or stated

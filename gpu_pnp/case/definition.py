@@ -1,0 +1,41 @@
+"""The case: all tables, checked against each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gpu_pnp.case.faults import CaseError, Faults
+from gpu_pnp.case.model import Model
+from gpu_pnp.case.overrides import raw_tables, set_value
+from gpu_pnp.case.resolve import resolve
+from gpu_pnp.case.schema import Tables
+
+
+class Case(Tables):
+    """A whole problem, as frozen and validated data. Its arguments are the case file's tables."""
+
+    def __init__(self, /, **given: Any) -> None:
+        try:
+            super().__init__(**given)
+        except CaseError as error:
+            further = Faults()
+            resolve(Tables._salvage(given), further)
+            seen = [f"{key}." for key, _ in error.faults]
+            fresh = [f for f in further.found if not f"{f[0]}.".startswith(tuple(seen))]
+            raise CaseError(error.faults + fresh) from None
+        build_model(self)
+
+    def updated(self, values: Mapping[str, Any]) -> "Case":
+        """A copy with some keys changed: `case.updated({"time.dt": 1e-3})`. None removes a key."""
+        tables = raw_tables(self)
+        for key, value in values.items():
+            set_value(tables, key, value)
+        return Case(**tables)
+
+
+def build_model(case: Case) -> Model:
+    if not isinstance(case, Case):
+        raise CaseError([("", f"Expected a Case, not {type(case).__name__}; see load_case.")])
+    faults = Faults()
+    model = resolve(case, faults)
+    faults.raise_if_any()
+    return model

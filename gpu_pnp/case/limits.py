@@ -1,0 +1,14 @@
+"""The largest inputs accepted. docs/case-file.md lists them."""
+
+CELLS = 2**36
+SPECIES = 64
+ELECTRODES = 64
+NAME_LENGTH = 64
+CASE_BYTES = 1_000_000
+CSV_BYTES = 20_000_000
+FORMULA_LENGTH = 20_000
+FORMULA_BRACKETS = 50
+FORMULA_DEPTH = 200
+STEPS = 10**9
+SAVES = 10**6
+SWEEP_POINTS = 10**4

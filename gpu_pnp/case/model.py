@@ -1,0 +1,159 @@
+"""The case as the solver sees it: dimensionless, with every default filled in."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_pnp.case.samplers import Sampler
+from gpu_pnp.case.units import FARADAY, Scales
+
+
+@dataclass(frozen=True)
+class Mesh:
+    cells: tuple[int, ...]
+    size: tuple[float, ...]
+    origin: tuple[float, ...]
+
+    @property
+    def axes(self) -> str:
+        return "xyz"[: len(self.cells)]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / n for length, n in zip(self.size, self.cells, strict=True))
+
+    @property
+    def cell_volume(self) -> float:
+        return math.prod(self.spacing)
+
+    def centres(self, axis: int) -> NDArray[np.float64]:
+        return self.origin[axis] + (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
+
+    def faces(self, axis: int) -> NDArray[np.float64]:
+        return self.origin[axis] + np.linspace(0, self.size[axis], self.cells[axis] + 1)
+
+
+@dataclass(frozen=True)
+class Ion:
+    name: str
+    valence: float
+    initial: Sampler
+    diffusivity: Sampler
+    source: Sampler
+    excess: Sampler
+    volume: float
+
+
+@dataclass(frozen=True)
+class Wall:
+    name: str
+    axis: int
+    high: bool
+    potential: Sampler | None
+    stern_length: float
+    surface_charge: Sampler
+    reservoirs: dict[int, Sampler]  # by species index
+    fluxes: dict[int, Sampler]
+
+
+@dataclass(frozen=True)
+class Conductor:
+    name: str
+    region: Sampler
+    potential: Sampler
+
+
+@dataclass(frozen=True)
+class Schedule:
+    end: float
+    dt: float | None
+    scheme: str
+    tolerance: float
+    every: float | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    mean: int  # index into MEANS
+    preconditioner: str
+    rtol: float
+    max_iterations: int
+    dtype: str
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What turns a solver value into a reported one."""
+
+    factor: float = 1.0
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Model:
+    mesh: Mesh
+    kappa: Sampler
+    fixed_charge: Sampler
+    solid: Sampler
+    neutralize: bool
+    ions: tuple[Ion, ...]
+    walls: tuple[Wall, ...]
+    conductors: tuple[Conductor, ...]
+    schedule: Schedule | None
+    settings: Settings
+    measures: dict[str, Measure]  # empty for a dimensionless case
+    timed_keys: tuple[str, ...]  # the values that change with time
+
+    @property
+    def terminals(self) -> list[str]:
+        return [wall.name for wall in self.walls] + [each.name for each in self.conductors]
+
+    @property
+    def grounded(self) -> bool:
+        """Whether some potential is fixed."""
+        return bool(self.conductors) or any(wall.potential is not None for wall in self.walls)
+
+    @property
+    def crowded(self) -> bool:
+        return any(ion.volume > 0 for ion in self.ions)
+
+    @property
+    def has_solids(self) -> bool:
+        return self.solid.constant != 0 or bool(self.conductors)
+
+    def is_closed(self, species: int) -> bool:
+        """Whether nothing adds or removes this species."""
+        crossing = any(species in wall.reservoirs or species in wall.fluxes for wall in self.walls)
+        return not crossing and self.ions[species].source.constant == 0
+
+    @property
+    def dissipates(self) -> bool:
+        """Whether theory says that the free energy can only fall."""
+        closed = all(self.is_closed(species) for species in range(len(self.ions)))
+        return closed and not self.timed_keys and len({ion.volume for ion in self.ions}) == 1
+
+    def measure(self, kind: str) -> Measure:
+        return self.measures.get(kind, Measure())
+
+    def show(self, value: float, kind: str) -> str:
+        measure = self.measure(kind)
+        return f"{value * measure.factor:.3g} {measure.unit}".rstrip()
+
+
+def physical_measures(scales: Scales, names: dict[str, str], dimensions: int) -> dict[str, Measure]:
+    """Totals in 1D are per unit area, and in 2D per unit depth."""
+    moles = scales.concentration * scales.length**dimensions
+    per = {1: "/m^2", 2: "/m", 3: ""}[dimensions]
+    return {
+        **{kind: Measure(1.0, names[kind]) for kind in ("length", "time", "concentration")},
+        "potential": Measure(scales.thermal_voltage / scales.potential, names["potential"]),
+        "flux": Measure(scales.solver_unit("flux"), "mol/m^2/s"),
+        "mass": Measure(moles, f"mol{per}"),
+        "inflow": Measure(moles / scales.time, f"mol{per}/s"),
+        "charge": Measure(moles * FARADAY, f"C{per}"),
+        "current": Measure(moles * FARADAY / scales.time, f"A{per}"),
+        "energy": Measure(moles * scales.solver_unit("energy"), f"J{per}"),
+        "power": Measure(moles * scales.solver_unit("energy") / scales.time, f"W{per}"),
+    }

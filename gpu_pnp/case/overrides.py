@@ -1,0 +1,64 @@
+"""Sets values in a case's raw tables by dotted key, such as species.Na.initial."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from gpu_pnp.case.faults import CaseError, suggestion
+from gpu_pnp.case.resolve import find_name
+from gpu_pnp.case.table import Table, item_label, normal_key
+
+
+def raw_tables(value: Any) -> Any:
+    """Plain dictionaries and lists, holding only the keys that were given."""
+    if isinstance(value, Table):
+        given = [name for name in type(value).model_fields if name in value.model_fields_set]
+        return {name: raw_tables(getattr(value, name)) for name in given}
+    if isinstance(value, Mapping):
+        return {key: raw_tables(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [raw_tables(item) for item in value]
+    return value
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value if it is one, None if empty, and otherwise the text itself."""
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text.strip() or None
+    return parsed["value"] if len(parsed) == 1 else text
+
+
+def set_value(tables: dict[str, Any], key: str, value: Any) -> None:
+    """None removes the key. `species.*.initial` sets it for every species."""
+
+    def descend(node: Any, parts: list[str]) -> None:
+        for slot in _slots(node, parts[0], key):
+            if len(parts) > 1:
+                inner = node.setdefault(slot, {}) if isinstance(node, dict) else node[slot]
+                descend(inner, parts[1:])
+            elif value is not None:
+                node[slot] = raw_tables(value)
+            elif isinstance(node, list) or slot in node:
+                del node[slot]
+
+    descend(tables, re.sub(r"\[(\w+)\]", r".\1", key.strip()).split("."))
+
+
+def _slots(node: Any, part: str, key: str) -> list[Any]:
+    if not isinstance(node, dict | list):
+        raise CaseError([(key, f"cannot be set: what stands before {part!r} is not a table.")])
+    if part == "*":
+        return list(node) if isinstance(node, dict) else list(range(len(node)))[::-1]
+    if isinstance(node, dict):
+        alike = [name for name in node if normal_key(name) == normal_key(part)]
+        return [part] if part in node or not alike else alike[:1]
+    names = [item_label(item, n) for n, item in enumerate(node)]
+    index = find_name(part, names)
+    if index is None and part.isdecimal() and int(part) < len(node):
+        index = int(part)
+    if index is None:
+        raise CaseError([(key, f"there is no {part!r}. {suggestion(part, names)}")])
+    return [index]

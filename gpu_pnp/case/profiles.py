@@ -1,0 +1,134 @@
+"""One-dimensional profiles from CSV files."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_pnp.case import limits
+from gpu_pnp.case.faults import excerpt, suggestion
+from gpu_pnp.case.text import read_text
+
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_HEADING = re.compile(r"([^(\[]*)[(\[](.*)[)\]]")
+
+_Row = tuple[int, list[str]]  # line number and cells
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    unit: str | None  # from a heading such as "x (nm)"
+    values: NDArray[np.float64]
+
+
+def read_profile(path: Path, column: str | None, decimal: str | None) -> tuple[Column, Column]:
+    """The position column and the value column, in rising order of position."""
+    lines = read_text(path, limits.CSV_BYTES).content.replace("−", "-").split("\n")
+    delimiter = _delimiter(lines)
+    rows = [(n, cells) for n, line in enumerate(lines, 1) if any(cells := _split(line, delimiter))]
+    start = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if start is None:
+        raise ValueError("has no rows with a position and a value.")
+    data = [row for row in rows[start:] if not row[1][0].startswith("#")]
+    used = [k for k in range(len(data[0][1])) if any(cells[k : k + 1] != [""] for _, cells in data)]
+    for line, cells in rows[:start]:
+        if cells[used[0] : used[0] + 1] and _NUMBER.fullmatch(cells[used[0]]) and len(cells) > 1:
+            raise ValueError(f"line {line}: {excerpt(cells)} is not a row of numbers.")
+    for line, cells in data:
+        if len(cells) != len(data[0][1]):
+            raise ValueError(f"line {line} has {len(cells)} values, not {len(data[0][1])}.")
+    names = _headings(rows[:start], used)
+    chosen = _choose([name for name, _ in names], column)
+    comma = _has_decimal_comma(data, decimal, delimiter)
+    position, values = (_numbers(data, used[k], comma) for k in (0, chosen))
+    order = np.argsort(position, kind="stable")
+    if len(order) < 2 or (np.diff(position[order]) <= 0).any():
+        raise ValueError("needs two or more rows, each at a different position.")
+    return Column(*names[0], position[order]), Column(*names[chosen], values[order])
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = (
+            line.split()
+            if delimiter == " "
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        )
+    except csv.Error as error:
+        raise ValueError(f"is not CSV ({error}).") from None
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that makes the most rows of numbers. A comma may be a decimal mark, so it is late."""
+    sample = [line for line in lines if line.strip()][-50:]
+
+    def score(delimiter: str) -> int:
+        rows = (_split(line, delimiter) for line in sample)
+        return sum(_is_data(row) and all(_NUMBER.fullmatch(c) for c in row if c) for row in rows)
+
+    best = max((";", "\t", "|", ",", " "), key=score)
+    if score(best) == 0:  # rows with a text column
+        best = max(";\t|,", key=lambda d: sum(_is_data(_split(line, d)) for line in sample))
+    return best
+
+
+def _headings(above: list[_Row], used: list[int]) -> list[tuple[str, str | None]]:
+    full = [cells for _, cells in above if len(cells) > used[-1]]
+    if not full:
+        return [("", None)] * len(used)
+    headings = [full[-1][k].lstrip("# ") for k in used]
+    if len(full) > 1 and all(heading[:1] in "([" for heading in headings):  # a row of units
+        headings = [full[-2][k] + unit for k, unit in zip(used, headings, strict=True)]
+    matches = [(_HEADING.fullmatch(heading), heading) for heading in headings]
+    return [(m[1].strip(), m[2].strip() or None) if m else (text, None) for m, text in matches]
+
+
+def _choose(names: list[str], column: str | None) -> int:
+    if column is None:
+        if len(names) > 2:
+            raise ValueError(f"has several value columns {names[1:]}; name one with `column`.")
+        return 1
+    found = [k for k, name in enumerate(names) if k and name.lower() == column.strip().lower()]
+    if len(found) != 1:
+        raise ValueError(f"has no single column {column!r}. {suggestion(column, names[1:])}")
+    return found[0]
+
+
+def _has_decimal_comma(data: list[_Row], decimal: str | None, delimiter: str) -> bool:
+    if decimal is not None:
+        return decimal == ","
+    numbers = [(line, cell) for line, cells in data for cell in cells if _NUMBER.fullmatch(cell)]
+    for mark in ",." if delimiter == ";" else ",":
+        marked = [(line, cell) for line, cell in numbers if mark in cell]
+        if marked and all(_GROUPED.fullmatch(cell) for _, cell in marked):
+            line, cell = marked[0]
+            raise ValueError(
+                f"line {line}: in {cell!r} the {mark!r} may mark decimals or thousands. "
+                f'If decimals, add decimal = "{mark}"; if thousands, save without separators.'
+            )
+    return any("," in cell for _, cell in numbers)
+
+
+def _numbers(data: list[_Row], column: int, comma: bool) -> NDArray[np.float64]:
+    values = np.empty(len(data))
+    for n, (line, cells) in enumerate(data):
+        cell = cells[column]
+        readable = _NUMBER.fullmatch(cell) and ("." if comma else ",") not in cell
+        values[n] = float(cell.replace(",", ".")) if readable else np.nan
+        if not np.isfinite(values[n]):
+            mark = "comma" if comma else "point"
+            raise ValueError(f"line {line}: {excerpt(cell)} is not a number with a decimal {mark}.")
+    return values

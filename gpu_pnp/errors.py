@@ -1,0 +1,55 @@
+"""Everything that gpu-pnp raises or warns on purpose."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class PnpError(Exception):
+    """A failure whose message names the cause and a remedy."""
+
+    exit_code = 1
+
+    def _render_traceback_(self) -> list[str]:
+        """Notebooks show the message alone, since the stack adds nothing to it."""
+        return [f"{type(self).__name__}: {self}"]
+
+
+class InputError(PnpError, ValueError):
+    """The case, a file or the environment cannot be used."""
+
+    exit_code = 2
+
+
+class SolverError(PnpError, RuntimeError):
+    """No trustworthy answer was reached. The last good state is kept."""
+
+    exit_code = 3
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal ended the run, after its state was saved."""
+
+    def __init__(self, signal_number: int, message: str = "") -> None:
+        super().__init__(message)
+        self.exit_code = 128 + signal_number
+
+
+class PnpWarning(UserWarning):
+    """The run goes on, but its answer deserves a second look."""
+
+
+@contextmanager
+def blaming(context: str) -> Iterator[None]:
+    """Say where a solver failure in the block happened."""
+    try:
+        yield
+    except SolverError as error:
+        raise type(error)(f"{context}, {error}") from None
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"

@@ -1,0 +1,1 @@
+"""Solvers for the one operator: a diagonal plus face weights."""

@@ -1,0 +1,232 @@
+"""A symmetric geometric multigrid cycle, matrix-free and for any grid size."""
+
+import math
+from functools import partial
+from typing import Any
+
+from gpu_pnp.backends.base import Array, Launch, in_turn
+from gpu_pnp.linear.system import Operator
+from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.parallel.domain import ONE_CELL, Domain, padded
+
+# Below this many cells, every rank solves the whole level rather than pass messages.
+_MOST_CELLS_TO_REPLICATE = 4096
+_ANISOTROPY = 1.5
+
+
+def _chebyshev_dampings(sweeps: int, lowest: float) -> list[float]:
+    """Jacobi weights that together damp the eigenvalues from `lowest` to 2 the most."""
+    middle, reach = (2 + lowest) / 2, (2 - lowest) / 2
+    angles = (math.pi * (n + 0.5) / sweeps for n in range(sweeps))
+    return [1 / (middle + reach * math.cos(angle)) for angle in angles]
+
+
+_FINE_DAMPINGS = _chebyshev_dampings(2, 0.4)
+_COARSE_DAMPINGS = _chebyshev_dampings(4, 0.2)
+
+
+class Multigrid:
+    """Call `invalidate` after changing the operator; coarse levels follow on the next solve."""
+
+    recordable = True
+
+    def __init__(self, domain: Domain, operator: Operator) -> None:
+        self._top = _build_level(domain, operator, depth=0)
+        self._below_top = domain.sequence(self._top.refresh_launches())
+        self._stale = True
+
+    def invalidate(self) -> None:
+        self._stale = True
+
+    def start(self, residual: float) -> None:
+        if self._stale:
+            self._top.coarsen_operator()
+            self._below_top()
+            self._stale = False
+
+    def launches(self, r: Array, z: Array, rho: Array) -> list[Launch]:
+        return self._top.cycle(r, z, rho)
+
+
+class _Level:
+    def __init__(self, domain: Domain, operator: Operator) -> None:
+        self.domain, self.operator = domain, operator
+
+    def coarsen_operator(self) -> None:
+        """The one part of a refresh that depends on the operator's changing scalars."""
+        in_turn(self.coarsen_launches())()
+
+    def coarsen_launches(self) -> list[Launch]:
+        return []
+
+    def refresh_launches(self) -> list[Launch]:
+        return []
+
+    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+        raise NotImplementedError
+
+    def _product(self, rhs: Array, x: Array, rho: Array | None) -> list[Launch]:
+        return [] if rho is None else [self.domain.bind("dot", rho, x=rhs, y=x)]
+
+
+def _build_level(domain: Domain, operator: Operator, depth: int) -> _Level:
+    is_line = sum(n > 1 for n in domain.cells) <= 1
+    if not domain.distributed:
+        return _Chain(domain, operator) if is_line else _Smoothed(domain, operator, depth)
+    small = domain.total_cells <= _MOST_CELLS_TO_REPLICATE and (depth > 0 or is_line)
+    if small or max(domain.counts) == 1:
+        return _Replicated(domain, operator, depth)
+    return _Smoothed(domain, operator, depth)
+
+
+def _empty_operator(domain: Domain, like: Operator, spacing: tuple[float, ...]) -> Operator:
+    return Operator(domain.field(), domain.faces(), spacing, like.contact_axes, domain.field())
+
+
+class _Chain(_Level):
+    """A single line of cells, solved exactly."""
+
+    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+        cells = self.domain.box.cells
+        solve = self.domain.bind(
+            "chain_solve",
+            None,
+            ONE_CELL,
+            length=max(cells),
+            diagonal=self.operator.diagonal,
+            weights=self.operator.weights[cells.index(max(cells))],
+            rhs=rhs,
+            ratios=self.domain.scratch("smoother"),
+            x=x,
+        )
+        return [solve, *self._product(rhs, x, rho)]
+
+
+class _Smoothed(_Level):
+    def __init__(self, domain: Domain, operator: Operator, depth: int) -> None:
+        super().__init__(domain, operator)
+        # Only strongly coupled axes coarsen, so that point smoothing works at any spacing.
+        spacing = operator.spacing[domain.x_axis :]
+        finest = min(h for h, n in zip(spacing, domain.cells, strict=True) if n > 1)
+        ratio = [
+            2 if n > 1 and h < _ANISOTROPY * finest else 1
+            for h, n in zip(spacing, domain.cells, strict=True)
+        ]
+        counts = [-(-count // ratio[0]) for count in domain.counts]
+        across = (-(-n // r) for n, r in zip(domain.cells[1:], ratio[1:], strict=True))
+        cells = (sum(counts), *across)
+        coarse = Domain(
+            domain.backend, domain.communicator, domain.real, cells, domain.periodic, counts
+        )
+        self._ratio = padded(ratio, 1)
+        wider = tuple(h * r for h, r in zip(operator.spacing, self._ratio, strict=True))
+        self._coarse = _build_level(coarse, _empty_operator(coarse, operator, wider), depth + 1)
+        self._coarse_rhs, self._coarse_x = coarse.field(), coarse.field()
+        self._inverse = domain.field()
+        self._dampings = _FINE_DAMPINGS if depth == 0 else _COARSE_DAMPINGS
+
+    def coarsen_launches(self) -> list[Launch]:
+        fine, coarse = self.operator, self._coarse.operator
+        halved = [self._ratio[axis] == 2 for axis in fine.contact_axes]
+        return [
+            self._coarse.domain.bind(
+                "coarsen",
+                fine=self.domain.box,
+                ratio=self._ratio,
+                fine_diagonal=fine.diagonal,
+                fine_bulk=fine.bulk,
+                bulk_scale=fine.bulk_scale,
+                contact_scale=0.5 ** (sum(halved) / len(halved)) if halved else 1.0,
+                fine_weights=fine.weights,
+                bulk=coarse.bulk,
+                **coarse.arguments,
+            )
+        ]
+
+    def refresh_launches(self) -> list[Launch]:
+        domain, coarse = self.domain, self._coarse
+        launches = [
+            domain.bind("invert_diagonal", **self.operator.arguments, inverse=self._inverse)
+        ]
+        if domain.distributed:
+            launches.append(partial(domain.exchange, self._inverse))
+            launches.append(partial(coarse.domain.exchange, coarse.operator.weights[domain.x_axis]))
+        return [*launches, *coarse.coarsen_launches(), *coarse.refresh_launches()]
+
+    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+        domain, coarse, spare = self.domain, self._coarse, self.domain.scratch("smoother")
+        system: dict[str, Any] = {
+            "inverse": self._inverse,
+            "weights": self.operator.weights,
+            "rhs": rhs,
+        }
+
+        def sweeps(dampings: list[float], totals: Array | None = None) -> list[Launch]:
+            """An even number, so that the result is back in x."""
+            return [
+                domain.bind(
+                    "smooth",
+                    totals if n == len(dampings) - 1 else None,
+                    **system,
+                    x=spare if n % 2 else x,
+                    damping=damping,
+                    out=x if n % 2 else spare,
+                )
+                for n, damping in enumerate(dampings)
+            ]
+
+        first, second, *rest = self._dampings
+        return [
+            domain.bind("smooth_from_zero", **system, first=first, second=second, out=x),
+            *sweeps(rest),
+            domain.bind("residual", **self.operator.arguments, rhs=rhs, x=x, r=spare),
+            coarse.domain.bind(
+                "restrict_sum",
+                fine=domain.box,
+                ratio=self._ratio,
+                values=spare,
+                out=self._coarse_rhs,
+            ),
+            *coarse.cycle(self._coarse_rhs, self._coarse_x),
+            domain.bind(
+                "prolong_add",
+                coarse=coarse.domain.box,
+                ratio=self._ratio,
+                correction=self._coarse_x,
+                inverse=self._inverse,
+                x=x,
+            ),
+            *sweeps(self._dampings, rho),
+        ]
+
+
+class _Replicated(_Level):
+    """A level that every rank gathers and solves whole."""
+
+    def __init__(self, domain: Domain, operator: Operator, depth: int) -> None:
+        super().__init__(domain, operator)
+        whole = Domain(domain.backend, Communicator(), domain.real, domain.cells, domain.periodic)
+        self._copy = _build_level(whole, _empty_operator(whole, operator, operator.spacing), depth)
+        self._rhs, self._x = whole.field(), whole.field()
+
+    def _gather(self, part: Array, whole: Array) -> None:
+        domain = self.domain
+        counts = [count * math.prod(domain.cells[1:]) for count in domain.counts]
+        domain.communicator.concatenate(domain.backend, domain.own(part), whole, counts)
+
+    def coarsen_launches(self) -> list[Launch]:
+        mine, copy, bulk = self.operator, self._copy.operator, self.domain.scratch("smoother")
+        pairs = [(mine.diagonal, copy.diagonal), (bulk, copy.bulk)]
+        pairs += list(zip(mine.weights, copy.weights, strict=True))[self.domain.x_axis :]
+        scale = partial(self.domain.combine, bulk, (mine.bulk_scale, mine.bulk))
+        return [scale, *(partial(self._gather, *pair) for pair in pairs)]
+
+    def refresh_launches(self) -> list[Launch]:
+        return [*self._copy.coarsen_launches(), *self._copy.refresh_launches()]
+
+    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+        def keep_own() -> None:
+            self.domain.own(x)[...] = self._copy.domain.own(self._x)[self.domain.slab]
+
+        solve = self._copy.domain.sequence(self._copy.cycle(self._rhs, self._x))
+        return [partial(self._gather, rhs, self._rhs), solve, keep_own, *self._product(rhs, x, rho)]

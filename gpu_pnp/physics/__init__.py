@@ -1,0 +1,1 @@
+"""Transport and Poisson on the grid, in dimensionless arrays."""

@@ -1,0 +1,80 @@
+"""Face fluxes and dissipation, computed on request."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, HostArray
+from gpu_pnp.parallel.domain import padded
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.species import GridSpecies
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Forces, Guess, Pace
+
+
+class Frozen(NamedTuple):
+    """What a step held fixed while it moved the ions."""
+
+    forces: Forces
+    potential_time: float
+
+
+def _wall_flows(
+    problem: Problem, species: GridSpecies, density: Array, frozen: Frozen
+) -> tuple[HostArray, HostArray]:
+    """Leaves each opening's `net` as a rate."""
+    transport, domain = problem.transport, problem.domain
+    if species.openings:
+        problem.poisson.set_time(frozen.potential_time)
+        guess = Guess(density, density)
+        transport.assemble(species, frozen.forces, Pace(1.0), density, guess, domain.scratch("p"))
+    flows = domain.measure_all([opening.inflow_call(density) for opening in species.openings])
+    return transport.rates(species, flows, 1.0)
+
+
+def inflows(problem: Problem, state: State, frozen: Frozen) -> HostArray:
+    """Per species and terminal."""
+    pairs = zip(problem.species, state.densities, strict=True)
+    return np.array([_wall_flows(problem, species, c, frozen)[0] for species, c in pairs])
+
+
+def dissipation(problem: Problem, species: GridSpecies, density: Array, frozen: Frozen) -> float:
+    """Leaves the flux on each upper face in the transport operator's idle weights."""
+    drive, _, _ = problem.transport.drive(species, frozen.forces)
+    (total,) = problem.domain.measure(
+        "face_flux",
+        drive=drive,
+        density=density,
+        diffusivity=species.diffusivity.at(frozen.forces.time),
+        fluid=problem.geometry.fluid,
+        mean=problem.model.settings.mean,
+        inverse_spacing=padded([1 / h for h in problem.model.mesh.spacing], 0.0),
+        flux=problem.transport.operator.weights,
+    )
+    return total * problem.model.mesh.cell_volume
+
+
+def face_fluxes(
+    problem: Problem, species: GridSpecies, density: Array, frozen: Frozen
+) -> list[Array]:
+    """Per axis, N on the n + 1 faces that bound this rank's n cells."""
+    domain = problem.domain
+    _wall_flows(problem, species, density, frozen)
+    dissipation(problem, species, density, frozen)
+    fluxes = []
+    for axis, upper in enumerate(problem.transport.operator.weights[domain.x_axis :]):
+        before = (slice(None),) * axis
+        own = domain.own(upper)
+        first = own[(*before, slice(-1, None))]  # across the seam; zero at a wall
+        if axis == 0 and domain.distributed:
+            domain.exchange(upper)
+            first = upper.reshape((-1, *domain.shape[1:]))[:1]
+        flux = domain.backend.xp.concatenate([first, own], axis=axis)
+        for opening in species.openings:
+            terminal, wall = opening.terminal, opening.terminal.wall
+            if wall.axis == axis and terminal.box.size:
+                inward = terminal.faces.view(opening.net) * terminal.spacing
+                end = slice(-1, None) if wall.high else slice(0, 1)
+                flux[(*before, end)] = -inward if wall.high else inward
+        fluxes.append(flux)
+    return fluxes

@@ -1,0 +1,184 @@
+"""-div(kappa grad psi) = sum q c + fixed charge."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+from gpu_pnp.backends.base import Array, Spread
+from gpu_pnp.case.model import Model
+from gpu_pnp.errors import SolverError, blaming
+from gpu_pnp.linear.axes import Axis
+from gpu_pnp.linear.cg import PreconditionedCG
+from gpu_pnp.linear.multigrid import Multigrid
+from gpu_pnp.linear.system import Goal, Operator
+from gpu_pnp.linear.transform import TransformSolver, can_transform
+from gpu_pnp.parallel.domain import Call
+from gpu_pnp.physics.geometry import Geometry
+from gpu_pnp.physics.sampling import Sampled
+from gpu_pnp.physics.terminals import ElectrodeTerminal, Terminal, WallTerminal, end_conductance
+
+_ROUND_OFF_IMBALANCE = {"float64": 1e-10, "float32": 1e-5}
+
+
+class ChargeImbalance(SolverError):
+    pass
+
+
+def model_axes(model: Model, ends: dict[str, float]) -> tuple[Axis, ...]:
+    """The grid's axes, with the given end conductance for each wall by name."""
+    mesh = model.mesh
+    return tuple(
+        Axis(
+            n,
+            h,
+            f"{name}_low" not in ends,
+            ends.get(f"{name}_low", 0.0),
+            ends.get(f"{name}_high", 0.0),
+        )
+        for name, n, h in zip(mesh.axes, mesh.cells, mesh.spacing, strict=True)
+    )
+
+
+class Poisson:
+    def __init__(self, geometry: Geometry, model: Model) -> None:
+        self._geometry, self._model = geometry, model
+        self._domain = domain = geometry.domain
+        self.kappa: Spread = Sampled(model.kappa, geometry.centres).at(0.0)
+        extent = domain.survey(self.kappa)
+        self.least_kappa = extent.least
+        if extent.least == extent.most:
+            self.kappa = extent.least
+        if model.conductors:
+            masked = domain.field()
+            masked[...] = self.kappa * geometry.dielectric
+            self.kappa = masked
+        cut_out = bool(model.conductors and model.fixed_charge.constant)
+        self.fixed_charge = Sampled(
+            model.fixed_charge, geometry.centres, geometry.dielectric, cut_out
+        )
+        self.walls = [WallTerminal(geometry, wall, self.kappa) for wall in model.walls]
+        self.electrodes = [
+            ElectrodeTerminal(geometry, conductor, number, self.kappa)
+            for number, conductor in enumerate(model.conductors, 1)
+        ]
+        self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
+        self.applied_share = 1.0  # below 1 only while a steady solve ramps the potentials up
+
+        spacing = model.mesh.spacing
+        self._axes = model_axes(
+            model, {wall.name: end_conductance(wall, spacing[wall.axis]) for wall in model.walls}
+        )
+        # Transposing a single line would put all of it on one rank.
+        spread_out = domain.total_cells // domain.cells[0] >= domain.communicator.size
+        self.direct = isinstance(self.kappa, float) and can_transform(self._axes) and spread_out
+        self.set_time(0.0)
+
+    def set_time(self, time: float) -> None:
+        for terminal in self.terminals:
+            terminal.set(time, self.applied_share)
+
+    @cached_property
+    def operator(self) -> Operator:
+        domain, geometry = self._domain, self._geometry
+        axes = {domain.x_axis + w.axis for w in self._model.walls if w.potential is not None}
+        if self.electrodes:
+            axes = set(range(domain.x_axis, 3))
+        operator = Operator(domain.field(), domain.faces(), geometry.spacing, frozenset(axes))
+        self.conductances(operator, self.kappa)
+        for terminal in self.terminals:
+            terminal.add_to(operator.diagonal, terminal.conductance)
+        return operator
+
+    def conductances(
+        self, out: Operator, coefficient: Spread, scale: float = 1.0, base: Operator | None = None
+    ) -> None:
+        """The face weights of -scale div(coefficient grad), added to those of `base`."""
+        domain = self._domain
+        if not isinstance(coefficient, float):
+            domain.exchange(coefficient)
+        domain.launch(
+            "face_conductances",
+            weights=out.weights,
+            base=(base or out).weights,
+            base_scale=0.0 if base is None else 1.0,
+            coefficient=coefficient,
+            scale=[scale * inverse for inverse in self._geometry.inverse_square_spacing],
+        )
+        domain.exchange(out.weights[domain.x_axis])
+
+    @cached_property
+    def _transform(self) -> TransformSolver:
+        work, *idle = (self._domain.scratch(name) for name in "qrp")
+        return TransformSolver(self._domain, self._axes, work, idle)
+
+    @cached_property
+    def _iterative(self) -> PreconditionedCG:
+        return PreconditionedCG(self._domain, self.operator, Multigrid(self._domain, self.operator))
+
+    def right_side(
+        self, densities: Sequence[Array], time: float, out: Array
+    ) -> tuple[float, float]:
+        """All charge and the boundary terms. Returns their sum, and the ions' unsigned charge."""
+        self.set_time(time)
+        pairs = zip(self._model.ions, densities, strict=True)
+        charged = [(ion.valence, c) for ion, c in pairs if ion.valence] or [(0.0, densities[0])]
+        charged += [(0.0, charged[-1][1])] * (len(charged) % 2)
+        base, calls = self.fixed_charge.at(time), []
+        for (q1, c1), (q2, c2) in zip(charged[::2], charged[1::2], strict=True):
+            ions = {"first_valence": q1, "first": c1, "second_valence": q2, "second": c2}
+            calls.append(Call("charge_density", {"base": base, **ions, "out": out}))
+            base = out
+        surfaces = [] if self._model.grounded else self.walls
+        calls += [Call("survey", {"x": wall.surface}, wall.box) for wall in surfaces]
+        totals = self._domain.measure_all(calls)
+        for terminal in self.terminals:
+            terminal.add_to(out, terminal.supply)
+        ionic, on_walls = totals[: len(charged) // 2], totals[len(charged) // 2 :]
+        net = ionic[-1][0] + sum(each[0] for each in on_walls)
+        return net, sum(each[1] for each in ionic) + sum(each[2] for each in on_walls)
+
+    def require_neutral(self, net: float, unsigned: float, time: float) -> None:
+        model, domain = self._model, self._domain
+        tolerance = _ROUND_OFF_IMBALANCE[domain.real.name]
+        if model.grounded or model.neutralize or not abs(net) > tolerance * unsigned:
+            return
+        unsigned += domain.survey(self.fixed_charge.at(time)).magnitudes
+        if abs(net) > tolerance * unsigned:
+            raise ChargeImbalance(
+                f"the box holds a net charge of {model.show(net * model.mesh.cell_volume, 'charge')}"
+                f" ({abs(net) / unsigned:.1e} of all its charge), and no potential is fixed. "
+                "Balance the charge, fix a potential on a boundary, or set "
+                "medium.neutralize = true for a uniform background."
+            )
+
+    def solve(self, densities: Sequence[Array], time: float, guess: Array, out: Array) -> int:
+        """Returns the number of iterations, which is 0 for a direct solve."""
+        domain, model = self._domain, self._model
+        rhs = domain.scratch("q" if self.direct else "rhs")
+        net, unsigned = self.right_side(densities, time, rhs)
+        if not math.isfinite(net):
+            raise SolverError("the charge density is NaN or infinite.")
+        self.require_neutral(net, unsigned, time)
+        # A plain FFT drops the mean by itself; line solves and CG need it taken out.
+        floats = not model.grounded and not (self.direct and domain.periodic[0])
+        if floats:
+            domain.combine(rhs, (1.0, rhs), (-net / domain.total_cells, 1.0))
+        iterations = 0
+        if self.direct:
+            self._transform.solve(0.0, self.kappa)
+            domain.combine(out, (1.0, rhs))
+        else:
+            if floats:
+                domain.remove_mean(rhs)  # again, in case the first left mostly round-off
+            domain.combine(out, (1.0, guess))
+            goal = Goal(model.settings.rtol, model.settings.max_iterations, deepest=domain.epsilon)
+            with blaming("for the potential"):
+                iterations = self._iterative.solve(rhs, out, goal).iterations
+        if floats:
+            domain.remove_mean(out)
+        self.paint(out)
+        return iterations
+
+    def paint(self, potential: Array) -> None:
+        for electrode in self.electrodes:
+            electrode.paint(potential)

@@ -1,0 +1,79 @@
+"""Which linear solver a transport step takes."""
+
+from functools import cached_property
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.case.faults import CaseError
+from gpu_pnp.linear.axes import MOST_DENSE_CELLS
+from gpu_pnp.linear.cg import PreconditionedCG
+from gpu_pnp.linear.jacobi import JacobiCG
+from gpu_pnp.linear.multigrid import Multigrid
+from gpu_pnp.linear.spectral import Spectral
+from gpu_pnp.linear.system import Operator
+from gpu_pnp.linear.transform import can_transform
+from gpu_pnp.physics.geometry import Geometry
+from gpu_pnp.physics.species import GridSpecies
+
+# Stiffness is dt D sum(1 / h^2). Jacobi's iterations grow as its root; the others' do not.
+_JACOBI_STIFFNESS = 1.5
+_JACOBI_STIFFNESS_ON_GEOMETRY = 12.0
+# Past these, float32 or the constant-coefficient model behind `spectral` gives out.
+_SPECTRAL_STIFFNESS = 1e6
+_SPECTRAL_SPAN = 12.0
+
+
+class TransportSolvers:
+    def __init__(
+        self, geometry: Geometry, operator: Operator, boltzmann: Array, asked: str
+    ) -> None:
+        self._geometry, self._domain = geometry, geometry.domain
+        self._operator, self._boltzmann, self._asked = operator, boltzmann, asked
+        self.last_used = ""
+
+    def choose(self, species: GridSpecies, dt: float, span: float) -> str:
+        """A rule on the problem alone, never on timings, so that runs repeat exactly."""
+        if self._asked != "auto":
+            return self._asked
+        if sum(n > 1 for n in self._domain.cells) <= 1:
+            return "multigrid"  # on a line it is a direct solve
+        stiffness = dt * species.fastest * sum(self._geometry.inverse_square_spacing)
+        plain = species.slowest == species.fastest and not self._geometry.has_solids
+        if plain and can_transform(species.axes) and span <= _SPECTRAL_SPAN:
+            if stiffness <= _SPECTRAL_STIFFNESS:
+                return "jacobi" if stiffness <= _JACOBI_STIFFNESS else "spectral"
+        return "jacobi" if stiffness <= _JACOBI_STIFFNESS_ON_GEOMETRY else "multigrid"
+
+    def prepare(
+        self, name: str, species: GridSpecies, storage: float, span: float
+    ) -> JacobiCG | PreconditionedCG:
+        """The named solver, ready for the operator as it now stands."""
+        self.last_used = name
+        if name == "jacobi":
+            return self._jacobi
+        if name == "multigrid":
+            multigrid, solver = self._multigrid
+            multigrid.invalidate()
+            return solver
+        if not can_transform(species.axes):
+            problem = (
+                f"spectral needs at most {MOST_DENSE_CELLS} cells between unlike y or z walls."
+            )
+            raise CaseError([("solver.preconditioner", problem)])
+        spectral, solver = self._spectral
+        spectral.axes, spectral.storage = species.axes, storage
+        spectral.mobility = span * species.mean_diffusivity
+        return solver
+
+    @cached_property
+    def _jacobi(self) -> JacobiCG:
+        return JacobiCG(self._domain, self._operator)
+
+    @cached_property
+    def _multigrid(self) -> tuple[Multigrid, PreconditionedCG]:
+        multigrid = Multigrid(self._domain, self._operator)
+        return multigrid, PreconditionedCG(self._domain, self._operator, multigrid)
+
+    @cached_property
+    def _spectral(self) -> tuple[Spectral, PreconditionedCG]:
+        spectral = Spectral(self._domain, self._boltzmann)
+        return spectral, PreconditionedCG(self._domain, self._operator, spectral)

@@ -1,0 +1,115 @@
+"""A model laid out on a domain: everything that the time schemes work with."""
+
+import math
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Backend
+from gpu_pnp.case.faults import CaseError, Faults
+from gpu_pnp.case.model import Model
+from gpu_pnp.linear.system import Goal
+from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.parallel.domain import Domain
+from gpu_pnp.physics.geometry import Geometry
+from gpu_pnp.physics.openings import Bath
+from gpu_pnp.physics.poisson import ChargeImbalance, Poisson
+from gpu_pnp.physics.species import GridSpecies
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Transport
+
+
+class Problem:
+    def __init__(self, model: Model, backend: Backend, communicator: Communicator) -> None:
+        self.model = model
+        walled = {wall.axis for wall in model.walls}
+        periodic = [axis not in walled for axis in range(len(model.mesh.cells))]
+        self.domain = Domain(
+            backend, communicator, model.settings.dtype, model.mesh.cells, periodic
+        )
+        self.geometry = Geometry(self.domain, model)
+        self.poisson = Poisson(self.geometry, model)
+        walls = [(wall, Bath(self.domain, model, wall)) for wall in self.poisson.walls]
+        self.species: list[GridSpecies] = []
+        faults = Faults()
+        for index, ion in enumerate(model.ions):
+            with faults.under(f"species.{ion.name}"):
+                self.species.append(GridSpecies(self.geometry, model, index, walls))
+        faults.raise_if_any()
+        self.transport = Transport(self.geometry, model)
+        self.goal = Goal(model.settings.rtol, model.settings.max_iterations)
+        self.valences = np.array([ion.valence for ion in model.ions])
+
+    def new_state(self) -> State:
+        return State(self.domain, len(self.species), self.model.crowded)
+
+    def initial_densities(self) -> State:
+        """The initial state, but with a potential of zero."""
+        state, faults = self.new_state(), Faults()
+        for ion, density in zip(self.model.ions, state.densities, strict=True):
+            with faults.under(ion.initial.key):
+                self.geometry.centres.sample(ion.initial, 0.0, density, self.geometry.fluid)
+        faults.raise_if_any()
+        for species, density in zip(self.species, state.densities, strict=True):
+            self.transport.keep_mass(species, density)
+        if self.model.crowded:
+            self.packing(state, state.crowding)
+            if (most := self.domain.survey(state.crowding).most) >= 1:
+                problem = f"the initial ions fill {most:.3g} of the volume; it must stay below 1."
+                raise CaseError([("species.*.volume", problem)])
+            own = self.domain.own(state.crowding)
+            own[...] = -self.domain.backend.xp.log1p(-own)
+        try:
+            totals = self.poisson.right_side(state.densities, 0.0, self.domain.scratch("q"))
+            self.poisson.require_neutral(*totals, 0.0)
+        except ChargeImbalance as error:
+            raise CaseError([("medium", str(error))]) from None
+        return state
+
+    def initial_state(self) -> State:
+        state = self.initial_densities()
+        self.poisson.solve(state.densities, 0.0, state.potential, state.potential)
+        return state
+
+    def weighted_sum(self, state: State, weights: list[float], out: Array) -> None:
+        terms = zip(weights, state.densities, strict=True)
+        self.domain.combine(out, *[(weight, c) for weight, c in terms if weight])
+
+    def packing(self, state: State, out: Array, margin: float = 0.0) -> None:
+        self.weighted_sum(state, [each.volume * (1 + margin) for each in self.species], out)
+
+    def conductivity(self, state: State, weights: list[float], time: float, out: Array) -> None:
+        """out = sum weight D c"""
+        base: Array = 0.0
+        for species, weight, density in zip(self.species, weights, state.densities, strict=True):
+            diffusivity = species.diffusivity.at(time)
+            self.domain.launch(
+                "multiply_add", out=out, base=base, scale=weight, x=diffusivity, y=density
+            )
+            base = out
+
+    def _largest_over_kappa(self, field: Array) -> float:
+        kappa = self.poisson.kappa
+        if isinstance(kappa, float):
+            return self.domain.survey(field).most / kappa
+        own = self.domain.own(field)
+        own /= self.domain.backend.xp.maximum(self.domain.own(kappa), self.poisson.least_kappa)
+        return self.domain.survey(field).most
+
+    def relaxation_time(self, state: State, time: float) -> float:
+        """The shortest kappa / sum(q^2 D c) in any cell."""
+        field = self.domain.scratch("q")
+        self.conductivity(state, list(self.valences**2), time, field)
+        rate = self._largest_over_kappa(field)
+        return 1 / rate if rate > 0 else math.inf
+
+    def debye_length(self, state: State) -> float:
+        """The shortest sqrt(kappa / sum(q^2 c)) in any cell."""
+        field = self.domain.scratch("q")
+        self.weighted_sum(state, list(self.valences**2), field)
+        screening = self._largest_over_kappa(field)
+        return screening**-0.5 if screening > 0 else math.inf
+
+    @property
+    def cell_diffusion_time(self) -> float:
+        fastest = max(each.fastest for each in self.species)
+        return min(self.model.mesh.spacing) ** 2 / fastest if fastest > 0 else math.inf

@@ -1,0 +1,57 @@
+"""One species' coefficients and openings on the grid."""
+
+from collections.abc import Sequence
+
+from gpu_pnp.case.faults import Faults
+from gpu_pnp.case.model import Model
+from gpu_pnp.linear.axes import FIXED
+from gpu_pnp.physics.geometry import Geometry
+from gpu_pnp.physics.openings import Bath, GivenFlux, Opening, Reservoir
+from gpu_pnp.physics.poisson import model_axes
+from gpu_pnp.physics.sampling import Sampled
+from gpu_pnp.physics.terminals import WallTerminal
+
+
+class GridSpecies:
+    def __init__(
+        self,
+        geometry: Geometry,
+        model: Model,
+        index: int,
+        walls: Sequence[tuple[WallTerminal, Bath]],
+    ) -> None:
+        domain, ion = geometry.domain, model.ions[index]
+        self.index, self.name, self.valence, self.volume = index, ion.name, ion.valence, ion.volume
+        self.closed = model.is_closed(index)
+        self.has_source = ion.source.constant != 0
+        where, fluid, faults = geometry.centres, geometry.fluid, Faults()
+        with faults.under(ion.diffusivity.key):
+            self.diffusivity = Sampled(ion.diffusivity, where, fluid)
+        with faults.under(ion.excess.key):
+            self.excess = Sampled(ion.excess, where, fluid)
+        with faults.under(ion.source.key):
+            self.source = Sampled(ion.source, where, fluid, self.has_source and geometry.has_solids)
+        faults.raise_if_any()
+
+        diffusivity = self.diffusivity.at(0.0)
+        self.fastest = self.slowest = self.mean_diffusivity = diffusivity
+        if not isinstance(diffusivity, float):
+            extent, scratch = domain.survey(diffusivity), domain.scratch("q")
+            self.fastest, self.mean_diffusivity = extent.most, extent.total / geometry.fluid_cells
+            domain.combine(scratch, (1.0, diffusivity), (extent.most, 1.0), (-extent.most, fluid))
+            self.slowest = max(domain.survey(scratch).least, 0.0)
+
+        self.reservoirs = [
+            Reservoir(domain, model, terminal, slot, index, bath)
+            for slot, (terminal, bath) in enumerate(walls)
+            if index in terminal.wall.reservoirs
+        ]
+        self.openings: list[Opening] = [
+            GivenFlux(domain, terminal, slot, index)
+            for slot, (terminal, _) in enumerate(walls)
+            if index in terminal.wall.fluxes
+        ]
+        self.openings += self.reservoirs
+        self.axes = model_axes(
+            model, {wall.name: FIXED * (index in wall.reservoirs) for wall in model.walls}
+        )

@@ -1,0 +1,250 @@
+"""storage (c - c_start) = span (div(D exp(-S) grad(c exp(S))) + source), with S given.
+
+The solve is for g = c exp(S), in which the operator is symmetric positive definite. Two closing
+stages make the result non-negative and conservative at any tolerance: a sweep that only adds
+non-negative terms, and one factor per pore that restores the pore's balance.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, HostArray, Spread
+from gpu_pnp.case.model import Model
+from gpu_pnp.errors import SolverError, blaming
+from gpu_pnp.linear.system import Goal, NotConverged, Operator
+from gpu_pnp.parallel.domain import Call
+from gpu_pnp.physics.geometry import Geometry
+from gpu_pnp.physics.pores import Pores
+from gpu_pnp.physics.preconditioning import TransportSolvers
+from gpu_pnp.physics.species import GridSpecies
+
+# exp(+-span / 2) must leave room for the concentrations and weights that multiply it.
+LARGEST_SPAN = {"float64": 1200.0, "float32": 110.0}
+_RESTARTS = 6
+
+
+class OutOfRange(SolverError):
+    pass
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A step of length span / storage. A steady solve has a storage near zero."""
+
+    span: float
+    storage: float = 1.0
+    sealed: Spread = None  # a storage field to use instead, where pores differ
+    equilibrium: bool = False  # g is known to be uniform in each pore
+
+
+class Forces(NamedTuple):
+    potential: Array
+    crowding: Spread
+    time: float
+
+
+class Guess(NamedTuple):
+    """c + reach (c - before)"""
+
+    density: Array
+    before: Array
+    reach: float = 0.0
+
+
+class Moved(NamedTuple):
+    iterations: int
+    accurate: bool  # whether the solve met rtol, and not just a looser goal
+    inflow: HostArray  # per terminal, as amount per time
+    opposing: HostArray  # the two flows whose difference that is, added
+
+
+class Transport:
+    def __init__(self, geometry: Geometry, model: Model) -> None:
+        self._geometry, self._model = geometry, model
+        self._domain = domain = geometry.domain
+        self.pores = Pores(geometry)
+        axes = frozenset(domain.x_axis + wall.axis for wall in model.walls if wall.reservoirs)
+        self.operator = Operator(domain.field(), domain.faces(), geometry.spacing, axes)
+        self._boltzmann: Array = None
+        self._kept: dict[int, HostArray] = {}
+        self._use_boltzmann(domain.field() if axes else self.operator.diagonal)
+
+    def _use_boltzmann(self, array: Array) -> None:
+        """exp(-S) is the diagonal itself, unless reservoirs or a steady solve change that."""
+        self._boltzmann = self.operator.bulk = array
+        asked = self._model.settings.preconditioner
+        self.solvers = TransportSolvers(self._geometry, self.operator, array, asked)
+
+    def keep_mass(self, species: GridSpecies, density: Array) -> None:
+        """Note a closed species' mass, so that round-off cannot build up over many steps."""
+        if species.closed and self.pores.count > 1:
+            self._kept[species.index] = self.pores.sums(density, density, density)[0]
+        elif species.closed:
+            self._kept[species.index] = np.array([self._domain.survey(density).total])
+
+    def drive(self, species: GridSpecies, forces: Forces) -> tuple[Array, float, float]:
+        """S in a scratch field, and its smallest and largest value."""
+        out = self._domain.scratch("q")
+        most, least = self._domain.measure(
+            "drive",
+            valence=species.valence,
+            potential=forces.potential,
+            excess=species.excess.at(forces.time),
+            crowding=forces.crowding,
+            fluid=self._geometry.fluid,
+            out=out,
+        )
+        limit = LARGEST_SPAN[self._domain.real.name]
+        if not 0 <= most + least <= limit:
+            remedy = 'Use solver.dtype = "float64", or check' if limit < 1000 else "Check"
+            raise OutOfRange(
+                f"the energy of {species.name} spans {most + least:.4g} kT across the box, but "
+                f"{self._domain.real} carries {limit:g}. {remedy} the applied potentials, that "
+                "the initial concentrations balance the fixed charge, and that dt is stable."
+            )
+        return out, -least, most
+
+    def assemble(
+        self, species: GridSpecies, forces: Forces, pace: Pace, start: Array, guess: Guess, g: Array
+    ) -> tuple[Array, float | None, float]:
+        """Returns the right side, the scale of its residuals (None: its norm), and S's span."""
+        domain, operator, time = self._domain, self.operator, forces.time
+        storage = pace.storage if pace.sealed is None else pace.sealed
+        stored_whole = pace.sealed is None and pace.storage == 1
+        if not stored_whole and self._boltzmann is operator.diagonal:
+            self._use_boltzmann(domain.field())
+        rhs, scale = start, None
+        if not (species.closed and stored_whole):
+            rhs = domain.scratch("rhs")
+            domain.launch("multiply_add", out=rhs, base=0.0, scale=1.0, x=storage, y=start)
+            if species.has_source:
+                domain.combine(rhs, (1.0, rhs), (pace.span, species.source.at(time)))
+
+        drive, least, most = self.drive(species, forces)
+        medium = {
+            "drive": drive,
+            "diffusivity": species.diffusivity.at(time),
+            "mean": self._model.settings.mean,
+            "boltzmann": self._boltzmann,
+        }
+        domain.launch(
+            "assemble",
+            **medium,
+            **operator.arguments,
+            shift=(least + most) / 2,
+            fluid=self._geometry.fluid,
+            storage=storage,
+            scale=[pace.span * inverse for inverse in self._geometry.inverse_square_spacing],
+            guess=guess.density,
+            guess_before=guess.before,
+            reach=guess.reach,
+            slotboom=g,
+        )
+        operator.bulk_scale = pace.storage
+        domain.exchange(operator.weights[domain.x_axis])
+
+        medium |= {"valence": species.valence, "potential": forces.potential}
+        medium["excess"] = species.excess.at(time)
+        given = len(species.openings) - len(species.reservoirs)
+        for opening in species.openings[:given]:
+            opening.connect(operator, rhs, time, pace.span, medium)
+        if species.reservoirs:
+            # A reservoir's supply grows with dt / h^2, and would make the tolerance meaningless.
+            squares = domain.survey(rhs).squares
+            for reservoir in species.reservoirs:
+                reservoir.connect(operator, rhs, time, pace.span, medium)
+                squares += pace.storage**2 * reservoir.level_squares
+            scale = math.sqrt(squares)
+        return rhs, scale, most - least
+
+    def advance(
+        self,
+        species: GridSpecies,
+        forces: Forces,
+        pace: Pace,
+        start: Array,
+        guess: Guess,
+        goal: Goal,
+        out: Array,
+    ) -> Moved:
+        """`out` may be one of the guess's arrays, but not `start`."""
+        domain, settled = self._domain, self._domain.scratch("p")
+        rhs, scale, span = self.assemble(species, forces, pace, start, guess, out)
+        iterations, accurate = 0, True
+        if pace.equilibrium:
+            settled.fill(1)
+            balance = domain.survey(rhs).total, domain.survey(self.operator.diagonal).total
+        else:
+            name = self.solvers.choose(species, pace.span / pace.storage, span)
+            solver = self.solvers.prepare(name, species, pace.storage, pace.span)
+            for _ in range(_RESTARTS):
+                limit = goal.max_iterations - iterations
+                with blaming(f"for {species.name}"):
+                    done = solver.solve(rhs, out, replace(goal, scale=scale, max_iterations=limit))
+                iterations += done.iterations
+                wanted, held, squares, gross = domain.measure(
+                    "settle", **self.operator.arguments, rhs=rhs, slotboom=out, out=settled
+                )
+                # CG's running residual can drift from the true one, so the true one decides.
+                if math.sqrt(squares) <= 10 * done.threshold + 64 * domain.epsilon * math.sqrt(
+                    gross
+                ):
+                    break
+            else:
+                raise NotConverged(
+                    f"round-off keeps the solve for {species.name} from converging, with its "
+                    f"energy spanning {span:.4g} kT. Try a smaller time.dt or a finer grid."
+                )
+            balance = wanted, held
+            accurate = done.residual <= goal.rtol * (done.rhs if scale is None else scale)
+
+        factor = self._conserve(species, pace, rhs, settled, balance)
+        arguments = {
+            "factor": factor,
+            "boltzmann": self._boltzmann,
+            "slotboom": settled,
+            "out": out,
+        }
+        (mass, deficit), *flows = domain.measure_all(
+            [Call("concentration", arguments), *(o.inflow_call(out) for o in species.openings)]
+        )
+        if not math.isfinite(mass):
+            raise SolverError(f"the concentration of {species.name} overflowed or became NaN.")
+        if deficit > 0:
+            raise SolverError(
+                f"{species.name} would become negative: its source or boundary flux takes more "
+                "than a cell holds. Weaken the sink, or end the run sooner."
+            )
+        return Moved(iterations, accurate, *self.rates(species, flows, pace.span))
+
+    def rates(
+        self, species: GridSpecies, flows: list[list[float]], span: float
+    ) -> tuple[HostArray, HostArray]:
+        rates = np.zeros((2, len(self._model.terminals)))
+        for opening, flow in zip(species.openings, flows, strict=True):
+            rates[:, opening.slot] = flow
+        rates *= self._model.mesh.cell_volume / span
+        return rates[0], rates[1]
+
+    def _conserve(
+        self, species: GridSpecies, pace: Pace, rhs: Array, g: Array, balance: tuple[float, float]
+    ) -> float:
+        """Scale g so that each pore's equations add up exactly. Returns the factor still due."""
+        several = self.pores.count > 1
+        wanted, held = (
+            self.pores.sums(rhs, self.operator.diagonal, g)
+            if several
+            else np.array(balance)[:, None]
+        )
+        if species.index in self._kept and pace.sealed is None:
+            kept = pace.storage * self._kept[species.index]
+            wanted = np.where(abs(wanted - kept) <= 64 * self._domain.epsilon * kept, kept, wanted)
+        # A negative balance is a sink that is too strong; it is left to show as negative c.
+        usable = (wanted >= 0) & (held > 0)
+        factors = np.where(usable, wanted / np.where(usable, held, 1), 1.0)
+        if several:
+            self.pores.scale(g, factors)
+        return 1.0 if several else float(factors[0])

@@ -1,0 +1,1 @@
+"""Runs that write result stores, and what reads them."""

@@ -1,0 +1,113 @@
+"""Where steps end: on a fixed grid of times, or where an error estimate allows."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpu_pnp.case.model import Schedule
+from gpu_pnp.parallel.domain import Call
+from gpu_pnp.physics.diagnostics import Diagnostics
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.state import State
+from gpu_pnp.schemes.steppers import TwoStage
+
+_SAME_TIME = 1e-6  # as a share of a step or of the time between saves
+_FEWEST_STEPS_WHEN_DRIVEN = 100
+
+
+def next_multiple(time: float, interval: float) -> float:
+    return (math.floor(time / interval + _SAME_TIME) + 1) * interval
+
+
+def next_stop(schedule: Schedule, time: float) -> float:
+    """The next time that a step must land on."""
+    end = schedule.end if time < schedule.end else math.inf
+    if schedule.every is None:
+        return end
+    save = next_multiple(time, schedule.every)
+    return end if save >= end - _SAME_TIME * min(schedule.every, end) else save
+
+
+def fixed_step(schedule: Schedule, dt: float, time: float) -> tuple[float, float]:
+    """The next step's end and length. Ends are multiples of dt, so rounding cannot build up."""
+    end, stop = next_multiple(time, dt), next_stop(schedule, time)
+    if stop <= end + _SAME_TIME * dt:
+        end = stop
+    whole = abs(end - time - dt) <= 8 * math.ulp(end)
+    return end, dt if whole else end - time
+
+
+@dataclass
+class ControlMemory:
+    """All that step control carries from step to step; a checkpoint stores it."""
+
+    dt: float = 0.0
+    typical: list[float] = field(default_factory=list)  # the largest mean c so far
+    spread: list[float] = field(default_factory=list)  # the largest range of c so far
+
+
+class StepControl:
+    def __init__(self, problem: Problem, schedule: Schedule, scheme: TwoStage) -> None:
+        self._problem, self._schedule, self._scheme = problem, schedule, scheme
+        # Changes smaller than this, relative to c, drown in the solvers' own error.
+        self._faintest = 1e-6 + 10 * scheme.solver.finest_tolerance / schedule.tolerance
+        self.memory = ControlMemory()
+
+    def start(self, now: State, time: float, found: Diagnostics) -> None:
+        problem = self._problem
+        scales = problem.relaxation_time(now, time), problem.cell_diffusion_time
+        zeros = [0.0] * len(problem.species)
+        self.memory = ControlMemory(0.1 * min(*scales, self._schedule.end or 1.0), zeros, zeros)
+        self.memory.typical, self.memory.spread = self._scales(found)
+
+    def propose(self, now: State, time: float) -> tuple[float, float]:
+        schedule, dt = self._schedule, self.memory.dt
+        if self._problem.model.timed_keys and schedule.end:
+            dt = min(dt, schedule.end / _FEWEST_STEPS_WHEN_DRIVEN)
+        if schedule.scheme == "semi-implicit":
+            dt = min(dt, self._problem.relaxation_time(now, time) / self._scheme.fraction)
+        stop = next_stop(schedule, time)
+        if stop - time <= 1.05 * dt:
+            return stop, stop - time
+        dt = min(dt, (stop - time) / 2)  # two even steps, not a long one and a sliver
+        return time + dt, dt
+
+    @property
+    def nonlinear_tolerance(self) -> float:
+        memory = self.memory
+        signals = [s / t for s, t in zip(memory.spread, memory.typical, strict=True) if t > 0]
+        return 1e-3 * self._schedule.tolerance * min(1.0, max(signals, default=0.0))
+
+    def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
+        volume = self._problem.geometry.fluid_cells * self._problem.model.mesh.cell_volume
+        typical = np.maximum(self.memory.typical, found.mass / volume)
+        return typical.tolist(), np.maximum(self.memory.spread, found.most - found.least).tolist()
+
+    def judge(self, now: State, target: State, dt: float, found: Diagnostics) -> bool:
+        """Whether the step stands. Either way, this sets the next one's length.
+
+        Errors count against c itself, but also against the range of c, so that a small signal
+        is followed as closely as a large one.
+        """
+        typical, spread = self._scales(found)
+        paths = zip(now.densities, self._scheme.middle.densities, target.densities, strict=True)
+        calls = [
+            Call(
+                "step_error",
+                {"start": a, "middle": b, "end": c, "fraction": self._scheme.fraction}
+                | {"typical": usual, "most": span + self._faintest * usual},
+            )
+            for (a, b, c), usual, span in zip(paths, typical, spread, strict=True)
+            if usual > 0
+        ]
+        error = max((each[0] for each in self._problem.domain.measure_all(calls)), default=0.0)
+        ratio = error / self._schedule.tolerance
+        factor = min(max(0.85 / math.sqrt(max(ratio, 1e-12)), 0.1), 5.0)
+        if ratio > 1:
+            self.memory.dt = factor * dt
+            return False
+        # A step cut short by a save says little against the length that was planned.
+        planned = self.memory.dt if factor >= 1 else 0.0
+        self.memory = ControlMemory(max(factor * dt, planned), typical, spread)
+        return True

@@ -1,0 +1,204 @@
+"""Estimates how far psi and the crowding are from consistency with the ions that they moved.
+
+Changing psi by d moves charge in two ways: ions settle locally, against the screening
+s = sum q^2 c, and their electrochemical potential phi follows over long distances, as far as
+conduction sigma = sum q^2 D c can carry them in dt. With K the Poisson operator and r its residual,
+
+    (K + s) d = r + s phi,    (K' - dt div(sigma grad)) phi = s (K + s)^-1 r.
+
+K' is K with its ties to the terminals replaced by the double layers' capacitance. For uniform
+coefficients this is within a quarter of Newton's step, at any dt.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from gpu_pnp.backends.base import Array, Spread
+from gpu_pnp.errors import SolverError
+from gpu_pnp.linear.cg import PreconditionedCG
+from gpu_pnp.linear.multigrid import Multigrid
+from gpu_pnp.linear.system import Goal, NotConverged, Operator
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Pace
+
+_REDUCTION = 1e-2
+_MOST_ITERATIONS = 40
+_LONGEST_STEP = 20.0  # in kT
+_ROUND_OFF = 16
+
+
+class Step(NamedTuple):
+    size: float  # the largest change asked for, before damping
+    at_round_off: bool  # the residual is all rounding, so the step means nothing
+
+
+class _RoughSolver:
+    """A correction needs only a couple of digits; falling short of them just costs rounds."""
+
+    def __init__(self, problem: Problem, operator: Operator) -> None:
+        self.operator = operator
+        self.multigrid = Multigrid(problem.domain, operator)
+        self._solver = PreconditionedCG(problem.domain, operator, self.multigrid)
+        self._goal = Goal(_REDUCTION, _MOST_ITERATIONS, deepest=_REDUCTION, shallowest=_REDUCTION)
+
+    def solve(self, rhs: Array, x: Array) -> int:
+        x.fill(0)
+        try:
+            return self._solver.solve(rhs, x, self._goal).iterations
+        except NotConverged:
+            return _MOST_ITERATIONS
+
+
+class Correction:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._domain = problem, problem.domain
+        self.potential_step = problem.domain.field()
+        self.crowding_step = problem.domain.field() if problem.model.crowded else None
+        self.iterations = 0
+
+    @cached_property
+    def _screened(self) -> _RoughSolver:
+        poisson, domain = self._problem.poisson.operator, self._domain
+        return _RoughSolver(
+            self._problem, replace(poisson, diagonal=domain.field(), bulk=domain.field())
+        )
+
+    @cached_property
+    def _conducting(self) -> _RoughSolver:
+        like, domain = self._problem.transport.operator, self._domain
+        operator = replace(like, diagonal=domain.field(), weights=domain.faces())
+        return _RoughSolver(self._problem, replace(operator, bulk=domain.field(), bulk_scale=1.0))
+
+    def _product(
+        self, out: Array, x: Spread, y: Spread, base: Spread = 0.0, sign: float = 1.0
+    ) -> None:
+        self._domain.launch("multiply_add", out=out, base=base, scale=sign, x=x, y=y)
+
+    def _conduct(
+        self, state: State, weights: list[float], pace: Pace, time: float, base: Operator | None
+    ) -> _RoughSolver:
+        """Completes base + bulk - dt div(sum(weight D c) grad), whose bulk is already set."""
+        problem, solver = self._problem, self._conducting
+        operator, sigma = solver.operator, self._domain.scratch("q")
+        problem.conductivity(state, weights, time, sigma)
+        problem.poisson.conductances(operator, sigma, pace.span / pace.storage, base)
+        operator.diagonal[...] = operator.bulk
+        for species, weight, density in zip(problem.species, weights, state.densities, strict=True):
+            for reservoir in species.reservoirs:
+                scale = weight / pace.storage
+                reservoir.terminal.add_to(operator.diagonal, reservoir.drain, scale, density)
+        solver.multigrid.invalidate()
+        return solver
+
+    def _damp(self, out: Array, smooth: Spread, local: Array) -> float:
+        squares, size = self._domain.measure("damped_sum", smooth=smooth, local=local, out=out)
+        if not math.isfinite(squares):
+            raise SolverError("the nonlinear iteration overflowed or met a NaN.")
+        return size
+
+    def crowding(self, state: State, pace: Pace, time: float, margin: float) -> tuple[Step, float]:
+        """The step at fixed psi, and the largest packing.
+
+        Ions aim to fill 1 / (1 + margin) of a cell at most, so that an answer within tolerance
+        is still packed below 1.
+        """
+        problem, domain = self._problem, self._domain
+        packed, mismatch, vacant, follow, rhs = (
+            domain.scratch(name) for name in ("packed", "mismatch", "vacant", "follow", "rhs")
+        )
+        problem.packing(state, packed, margin)
+        fullest, worst = domain.measure(
+            "packing_mismatch",
+            packed=packed,
+            crowding=state.crowding,
+            mismatch=mismatch,
+            vacant=vacant,
+        )
+        domain.combine(packed, (1.0, 1.0), (-1.0, vacant))
+        self._product(rhs, packed, mismatch)
+        self._product(self._conducting.operator.bulk, packed, vacant)
+        solver = self._conduct(state, [each.volume for each in problem.species], pace, time, None)
+        self.iterations += solver.solve(rhs, follow)
+        self._product(rhs, packed, follow, base=mismatch)
+        size = self._damp(self.crowding_step, 0.0, rhs)
+        # The relative change of every c that this step brings; `potential` allows for it.
+        domain.combine(mismatch, (1.0, follow), (-1.0, rhs))
+        return Step(size, worst <= _ROUND_OFF * domain.epsilon), fullest / (1 + margin)
+
+    def potential(self, state: State, pace: Pace, time: float, conducts: bool) -> Step:
+        """Without `conducts` phi is taken as fixed, as it is in a steady open system."""
+        problem, domain, poisson = self._problem, self._domain, self._problem.poisson
+        residual, rhs, local, follow = (
+            domain.scratch(name) for name in ("residual", "rhs", "local", "follow")
+        )
+        _, unsigned = poisson.right_side(state.densities, time, rhs)
+        domain.launch(
+            "residual", **poisson.operator.arguments, rhs=rhs, x=state.potential, r=residual
+        )
+        if not problem.model.grounded:
+            domain.remove_mean(residual)
+        at_round_off = domain.survey(residual).magnitudes <= _ROUND_OFF * domain.epsilon * unsigned
+
+        screened = self._screened
+        screening = screened.operator.bulk
+        problem.weighted_sum(state, (problem.valences**2).tolist(), screening)
+        if self.crowding_step is not None:
+            self._allow_for_crowding(state, residual, screening)
+        domain.combine(
+            screened.operator.diagonal, (1.0, poisson.operator.diagonal), (1.0, screening)
+        )
+        screened.multigrid.invalidate()
+
+        smooth: Spread = 0.0
+        if conducts:
+            smooth = follow
+            self._follow(state, pace, time, residual, follow)
+            domain.launch("residual", **poisson.operator.arguments, rhs=residual, x=follow, r=rhs)
+        self.iterations += screened.solve(rhs if conducts else residual, local)
+        size = self._damp(self.potential_step, smooth, local)
+        if self.crowding_step is not None:
+            domain.combine(local, (1.0, self.potential_step), (-1.0, smooth))
+            self._product(
+                self.crowding_step, domain.scratch("packed"), local, self.crowding_step, -1.0
+            )
+        if size > _LONGEST_STEP:
+            extent = domain.survey(self.potential_step)
+            longest = max(extent.most, -extent.least, _LONGEST_STEP)
+            domain.combine(self.potential_step, (_LONGEST_STEP / longest, self.potential_step))
+        return Step(size, at_round_off)
+
+    def _allow_for_crowding(self, state: State, residual: Array, screening: Array) -> None:
+        """A full cell cannot screen. Leaves sum(q volume c) in the `packed` scratch field."""
+        problem, domain = self._problem, self._domain
+        charge, bulky = domain.scratch("q"), domain.scratch("packed")
+        problem.weighted_sum(state, problem.valences.tolist(), charge)
+        self._product(residual, charge, domain.scratch("mismatch"), base=residual)
+        if not problem.model.grounded:
+            domain.remove_mean(residual)
+        # Shares of the cell's contents, which stay below 1 even when the iterate is overfull.
+        problem.packing(state, domain.scratch("p"))
+        problem.weighted_sum(state, [each.valence * each.volume for each in problem.species], bulky)
+        own = domain.own(bulky)
+        own /= domain.backend.xp.maximum(domain.own(domain.scratch("p")), 1.0)
+        self._product(screening, charge, bulky, base=screening, sign=-1.0)
+        domain.launch("drop_negative", x=screening)
+
+    def _follow(self, state: State, pace: Pace, time: float, residual: Array, out: Array) -> None:
+        problem, domain, screened = self._problem, self._domain, self._screened
+        poisson, screening = problem.poisson.operator, screened.operator.bulk
+        rhs, local = domain.scratch("rhs"), domain.scratch("local")
+        capacitance = self._conducting.operator.bulk
+        capacitance.fill(0)
+        if problem.model.grounded:
+            self.iterations += screened.solve(poisson.diagonal, local)
+            self._product(capacitance, screening, local)
+            domain.launch("drop_negative", x=capacitance)
+        self.iterations += screened.solve(residual, local)
+        self._product(rhs, screening, local)
+        solver = self._conduct(state, (problem.valences**2).tolist(), pace, time, poisson)
+        if not problem.model.grounded and not any(each.reservoirs for each in problem.species):
+            domain.remove_mean(rhs)
+        self.iterations += solver.solve(rhs, out)

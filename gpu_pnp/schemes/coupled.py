@@ -1,0 +1,166 @@
+"""Solves transport together with the potentials that drive it, as a fixed point on those.
+
+Every round's concentrations come from an ordinary transport solve, so they conserve mass and
+stay non-negative however far the iteration has got.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, HostArray
+from gpu_pnp.errors import SolverError
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Forces, Guess, Pace
+from gpu_pnp.schemes.anderson import Anderson
+from gpu_pnp.schemes.correction import Correction, Step
+
+# Transport residuals fall by the first factor each round, and by up to the second at the end.
+_LOOSE, _TIGHT = 1e-3, 1e-7
+_MIXING_STARTS = 3.0  # in kT; further out, the problem is too far from linear
+_PATIENCE = 30  # rounds without a smaller step
+_NOISE_FACTOR = 32
+
+
+class Flows(NamedTuple):
+    """Per species and terminal: the inflow, and the two opposing flows added."""
+
+    inflow: HostArray
+    opposing: HostArray
+
+
+def current_noise(problem: Problem, flows: Flows) -> float:
+    """A current is a difference of opposing flows, and shares their rounding error."""
+    opposing = float((abs(problem.valences) @ flows.opposing).sum())
+    return _NOISE_FACTOR * problem.domain.epsilon * opposing
+
+
+class CoupledSolver:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.finest_tolerance = max(10 * problem.goal.rtol, 200 * problem.domain.epsilon)
+        self.iterations = 0  # of every linear solve so far
+        self.rounds = 0
+        self.on_round: Callable[[float], None] = lambda size: None
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return Correction(self._problem)
+
+    @cached_property
+    def _mixer(self) -> Anderson:
+        return Anderson(self._problem.domain)
+
+    def move_ions(
+        self,
+        start: Sequence[Array],
+        state: State,
+        forces: Forces,
+        paces: Sequence[Pace],
+        guesses: Sequence[Guess] | None = None,
+        depth: float | None = None,
+    ) -> tuple[Flows, bool]:
+        """One transport solve per species, and whether all of them met rtol."""
+        problem, goal = self._problem, self._problem.goal
+        if depth is not None:
+            goal = replace(goal, deepest=depth, shallowest=_LOOSE)
+        moves = []
+        for species, pace, old, new in zip(
+            problem.species, paces, start, state.densities, strict=True
+        ):
+            guess = guesses[species.index] if guesses else Guess(new, new)
+            moves.append(problem.transport.advance(species, forces, pace, old, guess, goal, new))
+            self.iterations += moves[-1].iterations
+        flows = Flows(np.array([m.inflow for m in moves]), np.array([m.opposing for m in moves]))
+        return flows, all(move.accurate for move in moves)
+
+    def solve(
+        self,
+        start: Sequence[Array],
+        state: State,
+        time: float,
+        paces: Sequence[Pace],
+        tolerance: float = 0.0,
+        *,
+        moves_potential: bool = True,
+        conducts: bool = True,
+        current_tolerance: float | None = None,
+        most_rounds: int = 100,
+    ) -> Flows:
+        """`state` holds the guess on entry and the answer on return. `tolerance` is in kT."""
+        problem, correction = self._problem, self._correction
+        tolerance = max(tolerance, self.finest_tolerance)
+        unknowns = state.potentials[not moves_potential :]
+        steps = [correction.potential_step, correction.crowding_step][not moves_potential :]
+        steps = steps[: len(unknowns)]
+        shortest = min(paces, key=lambda pace: pace.span / pace.storage)
+        if moves_potential:
+            problem.poisson.set_time(time)
+        forces = Forces(state.potential, state.crowding, time)
+        self._mixer.reset()
+        size, best, best_round, previous = math.inf, math.inf, 0, None
+        for number in range(most_rounds):
+            tight = size <= 30 * tolerance
+            depth = _TIGHT if tight else _LOOSE
+            flows, accurate = self.move_ions(start, state, forces, paces, depth=depth)
+            found, fullest, correction.iterations = [], 0.0, 0
+            if problem.model.crowded:
+                step, fullest = correction.crowding(
+                    state, shortest, time, 10 * self.finest_tolerance
+                )
+                found.append(step)
+            if moves_potential:
+                found.append(correction.potential(state, shortest, time, conducts))
+            self.iterations += correction.iterations
+            self.rounds += 1
+            size = _meaningful_size(found)
+            self.on_round(size)
+            settled = size <= tolerance and fullest < 1
+            if settled and current_tolerance is not None:
+                settled = self._same_current(flows, previous, current_tolerance)
+            # A rough tolerance asks for a starting point, which needs no exact transport.
+            if settled and (tight or accurate or tolerance >= _LOOSE):
+                break
+            if size < best or size > _MIXING_STARTS:
+                best, best_round = size, number
+            elif number - best_round > _PATIENCE:
+                raise SolverError(f"the nonlinear iteration stalled at changes of {best:.1e} kT.")
+            previous = flows
+            if size > _MIXING_STARTS:
+                self._mixer.reset()
+            if size > 0:
+                self._mixer.advance(unknowns, steps)
+        else:
+            raise SolverError(
+                f"the nonlinear iteration still changed by {size:.1e} kT after {most_rounds} rounds."
+            )
+        if moves_potential:
+            self._finish_potential(state, time)
+        return flows
+
+    def _same_current(self, flows: Flows, previous: Flows | None, tolerance: float) -> bool:
+        if not flows.opposing.any():
+            return True
+        if previous is None:
+            return False
+        currents = self._problem.valences @ flows.inflow
+        change = abs(currents - self._problem.valences @ previous.inflow).max()
+        noise = current_noise(self._problem, flows)
+        return bool(change <= max(tolerance * abs(currents).max(), noise / 2))
+
+    def _finish_potential(self, state: State, time: float) -> None:
+        poisson, domain = self._problem.poisson, self._problem.domain
+        if not self._problem.model.grounded:
+            totals = poisson.right_side(state.densities, time, domain.scratch("q"))
+            poisson.require_neutral(*totals, time)
+            domain.remove_mean(state.potential)
+        poisson.paint(state.potential)
+
+
+def _meaningful_size(steps: list[Step]) -> float:
+    return max((step.size for step in steps if not step.at_round_off), default=0.0)

@@ -1,0 +1,108 @@
+"""Advances a problem one accepted step at a time. A failed step leaves the last state intact."""
+
+from dataclasses import dataclass
+
+from gpu_pnp.backends.base import HostArray
+from gpu_pnp.case.model import Schedule
+from gpu_pnp.errors import SolverError
+from gpu_pnp.physics.diagnostics import Diagnostics, diagnose
+from gpu_pnp.physics.fluxes import Frozen, inflows
+from gpu_pnp.physics.poisson import ChargeImbalance
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.transport import Forces
+from gpu_pnp.schemes.control import StepControl, fixed_step
+from gpu_pnp.schemes.coupled import CoupledSolver
+from gpu_pnp.schemes.steppers import Interval, Outcome, SecondOrder, TwoStage, make_scheme
+
+_MOST_RETRIES = 30
+_SHORTEST_STEP = 1e-13  # as a share of the time reached
+
+
+@dataclass(frozen=True)
+class Report:
+    """What is known about a state without looking at its fields."""
+
+    time: float
+    diagnostics: Diagnostics
+    inflow: HostArray
+    iterations: int
+    first_order: bool = False
+
+
+class Integrator:
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        self.problem, self.schedule = problem, schedule
+        self.solver = CoupledSolver(problem)
+        self.now, self.before = problem.initial_state(), problem.new_state()
+        self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
+        self.control: StepControl | None = None
+        self.steps = 0
+        self.last_dt = 0.0  # zero when `before` holds no earlier state
+        self.restart(0.0)
+        if schedule.dt is None and isinstance(self.scheme, TwoStage):
+            self.control = StepControl(problem, schedule, self.scheme)
+            self.control.start(self.now, 0.0, self.report.diagnostics)
+
+    def restart(self, time: float) -> None:
+        """Take `now` as the state at `time`, with no step behind it."""
+        self._freeze_now(time)
+        found = diagnose(self.problem, self.now, self.now, time)
+        self.report = Report(time, found, inflows(self.problem, self.now, self.frozen), 0)
+
+    def _freeze_now(self, time: float) -> None:
+        self.frozen = Frozen(Forces(self.now.potential, self.now.crowding, time), time)
+
+    def advance(self) -> Report:
+        time, spent = self.report.time, self.solver.iterations
+        self._freeze_now(time)  # the step is about to overwrite the potential that was frozen
+        if self.control is not None:
+            interval, outcome, found = self._automatic(self.control, time)
+        else:
+            assert self.schedule.dt is not None
+            end, dt = fixed_step(self.schedule, self.schedule.dt, time)
+            interval = Interval(time, end, dt, self._reach(dt) * self.scheme.extrapolates)
+            outcome, found = self._attempt(interval)
+        self.now, self.before = self.before, self.now
+        self.frozen, self.last_dt = outcome.frozen, interval.dt
+        self.steps += 1
+        iterations = self.solver.iterations - spent
+        self.report = Report(interval.end, found, outcome.inflow, iterations, outcome.first_order)
+        return self.report
+
+    def _reach(self, dt: float) -> float:
+        return dt / self.last_dt if dt <= 10 * self.last_dt else 0.0
+
+    def _attempt(self, interval: Interval) -> tuple[Outcome, Diagnostics]:
+        now, target, scheme = self.now, self.before, self.scheme
+        self.last_dt = 0.0
+        outcome = scheme.step(now, target, target, interval)
+        found = diagnose(self.problem, target, now, interval.end)
+        if isinstance(scheme, SecondOrder) and not outcome.first_order and self.energy_rose(found):
+            outcome = scheme.finish_first_order(now, target, interval)
+            found = diagnose(self.problem, target, now, interval.end)
+        return outcome, found
+
+    def energy_rose(self, found: Diagnostics) -> bool:
+        rise = found.energy - self.report.diagnostics.energy
+        return self.problem.model.dissipates and rise > found.energy_noise
+
+    def _automatic(
+        self, control: StepControl, time: float
+    ) -> tuple[Interval, Outcome, Diagnostics]:
+        cause = "its error stays above time.tolerance."
+        for _ in range(_MOST_RETRIES):
+            end, dt = control.propose(self.now, time)
+            if control.memory.dt <= _SHORTEST_STEP * time:
+                break
+            interval = Interval(time, end, dt, self._reach(dt), control.nonlinear_tolerance, True)
+            try:
+                outcome, found = self._attempt(interval)
+            except ChargeImbalance:
+                raise
+            except SolverError as error:
+                cause, control.memory.dt = str(error), dt / 5
+                continue
+            if control.judge(self.now, self.before, dt, found):
+                return interval, outcome, found
+        shown = self.problem.model.show(dt, "time")
+        raise SolverError(f"no step succeeds, down to dt = {shown}: {cause}")

@@ -1,0 +1,190 @@
+"""Steady states: backward Euler steps so long that nothing of the start is left but its mass."""
+
+import math
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from gpu_pnp.case.faults import CaseError
+from gpu_pnp.errors import SolverError
+from gpu_pnp.physics.diagnostics import diagnose
+from gpu_pnp.physics.poisson import ChargeImbalance
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.species import GridSpecies
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Pace
+from gpu_pnp.schemes.coupled import CoupledSolver, Flows, current_noise
+from gpu_pnp.schemes.integrator import Report
+
+_NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
+_SEALED_STEP = 1e5  # in diffusion times of the box; each such step gains five digits
+_FIRST_RAMP = 10.0  # in kT
+_ROUGH = 1e-2  # in kT; enough for a state that only serves as a guess
+_MOST_ROUNDS = 300
+_MOST_STAGES = 200
+
+
+class SteadySolver:
+    def __init__(self, problem: Problem) -> None:
+        if timed := problem.model.timed_keys:
+            raise CaseError((key, "depends on t, so there is no steady state.") for key in timed)
+        self.problem, self.solver = problem, CoupledSolver(problem)
+        self.start = problem.initial_densities()  # what each sealed pore holds
+        self.state = problem.new_state()
+        self.current_noise = 0.0
+
+        speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
+        self._crossing_time = max(problem.model.mesh.size) ** 2 / min(speeds)
+        self._span = min(problem.model.mesh.spacing) ** 2 / max(speeds)
+        self._sealed_storage = self._span / (_SEALED_STEP * self._crossing_time)
+        self._needs_repeats = False
+        self._paces = [self._pace(each) for each in problem.species]
+
+    def _pace(self, species: GridSpecies) -> Pace:
+        """Pores with a reservoir need no storage. A sealed one needs some, to keep its mass."""
+        problem, domain, pores = self.problem, self.problem.domain, self.problem.transport.pores
+        none = _NO_STORAGE[domain.real.name]
+        if species.closed and species.slowest > 0:
+            return Pace(self._span, self._sealed_storage, equilibrium=True)
+        touched = domain.field()
+        for reservoir in species.reservoirs:
+            reservoir.terminal.add_to(touched, reservoir.terminal.wet)
+        if pores.count > 1:
+            sealed = pores.sums(touched, touched, touched)[0][1:] == 0
+        else:
+            sealed = np.array([domain.survey(touched).total == 0])
+        if not sealed.any() and species.slowest > 0:
+            return Pace(self._span, none)
+        self._needs_repeats |= species.has_source or species.slowest == 0
+        self._needs_repeats |= len(species.openings) > len(species.reservoirs)
+        if sealed.all() or species.slowest == 0:
+            return Pace(self._span, self._sealed_storage)
+        self._needs_repeats = True
+        touched.fill(1)
+        pores.scale(touched, np.where([True, *sealed], self._sealed_storage, none))
+        return Pace(self._span, none, sealed=touched)
+
+    @cached_property
+    def _reached(self) -> State:
+        return self.problem.new_state()
+
+    @cached_property
+    def _earlier(self) -> State:
+        return self.problem.new_state()
+
+    def _converge(self, tolerance: float = 0.0, most_rounds: int = _MOST_ROUNDS) -> Flows:
+        return self.solver.solve(
+            self.start.densities,
+            self.state,
+            0.0,
+            self._paces,
+            tolerance,
+            conducts=False,
+            current_tolerance=None if tolerance else 100 * self.solver.finest_tolerance,
+            most_rounds=most_rounds,
+        )
+
+    def _try(self, tolerance: float, most_rounds: int) -> SolverError | None:
+        try:
+            self._converge(tolerance, most_rounds)
+        except ChargeImbalance:
+            raise
+        except SolverError as error:
+            return error
+        return None
+
+    def solve(self, warm: bool = False) -> Report:
+        """With `warm`, `state` holds a guess; a cold start follows if that fails."""
+        flows = None
+        if warm:
+            with suppress(SolverError):
+                flows = self._converge()
+        if flows is None:
+            try:
+                self._ramp()
+            finally:
+                self.problem.poisson.applied_share = 1.0
+            flows = self._converge()
+        if self._needs_repeats:
+            flows = self._repeat()
+        self.current_noise = current_noise(self.problem, flows)
+        found = diagnose(self.problem, self.state, self.state, 0.0)
+        return Report(math.inf, found, flows.inflow, self.solver.iterations)
+
+    def _ramp(self) -> None:
+        """From no applied potential to all of it, in stages as long as will converge."""
+        poisson, domain = self.problem.poisson, self.problem.domain
+        poisson.set_time(0.0)
+        extents = domain.measure_all([each.applied_extent() for each in poisson.terminals])
+        largest = max((max(each[3:]) for each in extents), default=0.0)
+        poisson.applied_share = 0.0
+        self.state.copy_from(self.start)
+        if self._try(_ROUGH, 100) is not None:
+            self.state.copy_from(self.start)
+            self._march()
+        share, stride, last_stride = 0.0, _FIRST_RAMP / max(largest, _FIRST_RAMP), math.inf
+        self._reached.copy_from(self.state)
+        for _ in range(_MOST_STAGES):
+            if share >= 1 or largest <= 0:
+                return
+            stride = min(stride, 1 - share)
+            poisson.applied_share = 1.0 if stride == 1 - share else share + stride
+            self.state.extrapolate(self._reached, self._earlier, stride / last_stride)
+            rounds = self.solver.rounds
+            if self._try(_ROUGH, 60) is not None:
+                if stride * largest > 1:
+                    stride /= 3
+                    continue
+                self.state.copy_from(self._reached)
+                self._march()
+            self._earlier.copy_from(self._reached)
+            self._reached.copy_from(self.state)
+            share, last_stride = poisson.applied_share, stride
+            stride *= 2 if self.solver.rounds - rounds <= 20 else 1
+        raise SolverError(
+            f"no steady state was found beyond {share:.0%} of the applied potentials."
+        )
+
+    def _march(self) -> None:
+        """Follow the real dynamics in ever longer steps: slower, but it converges from anywhere."""
+        problem, origin = self.problem, self._earlier
+        dt = min(problem.relaxation_time(self.state, 0.0), self._crossing_time)
+        origin.copy_from(self.state)
+        failures = 0
+        while dt < 100 * self._crossing_time:
+            try:
+                paces = [Pace(dt)] * len(problem.species)
+                self.solver.solve(
+                    origin.densities, self.state, 0.0, paces, _ROUGH / 10, most_rounds=60
+                )
+            except SolverError as error:
+                if (failures := failures + 1) > 12 or isinstance(error, ChargeImbalance):
+                    share = problem.poisson.applied_share
+                    where = f"at {share:.0%} of the applied potentials"
+                    raise SolverError(f"no steady state was found: {where}, {error}") from None
+                self.state.copy_from(origin)
+                dt /= 10
+            else:
+                origin.copy_from(self.state)
+                dt *= 4
+
+    def _repeat(self) -> Flows:
+        """Where a step is only very long, step again until nothing changes."""
+        domain, change = self.problem.domain, self.problem.domain.scratch("q")
+        for _ in range(8):
+            self.start.copy_from(self.state)
+            flows, unsettled = self._converge(), []
+            for species, new, old in zip(
+                self.problem.species, self.state.densities, self.start.densities, strict=True
+            ):
+                domain.combine(change, (1.0, new), (-1.0, old))
+                allowed = 1000 * self.solver.finest_tolerance * domain.survey(new).magnitudes
+                if domain.survey(change).magnitudes > allowed:
+                    unsettled.append(species.name)
+            if not unsettled:
+                return flows
+        raise SolverError(
+            f"there is no steady state: {', '.join(unsettled)} keeps changing. Where no reservoir "
+            "reaches, sources and boundary fluxes must add up to zero."
+        )

@@ -1,0 +1,1 @@
+"""A case bound to a backend, advanced step by step."""

@@ -1,0 +1,58 @@
+"""What can be said of a case before it runs, and the warnings that follow from that."""
+
+import math
+from dataclasses import dataclass
+
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.state import State
+
+_FEWEST_CELLS_PER_DEBYE_LENGTH = 1.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    debye_length: float
+    cells_per_debye_length: float
+    stable_dt: float
+    warnings: list[str]
+
+
+def unstable_advice(problem: Problem, dt: float, stable_dt: float) -> str:
+    show = problem.model.show
+    return (
+        f"time.dt = {show(dt, 'time')} is past the stability limit of the semi-implicit scheme. "
+        f"Use dt <= {show(stable_dt, 'time')}, or remove dt for automatic steps."
+    )
+
+
+def assess(problem: Problem, initial: State, steady: bool = False) -> Assessment:
+    model, mesh = problem.model, problem.model.mesh
+    debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
+    # Layers form across walls; without any, or round solids and fixed charge, along every axis.
+    layered = {
+        wall.axis
+        for wall in model.walls
+        if wall.potential is not None or wall.surface_charge.constant != 0
+    }
+    if not layered or model.has_solids or not model.fixed_charge.uniform:
+        layered = set(range(len(mesh.cells)))
+    spacing = max((mesh.spacing[axis] for axis in layered if mesh.cells[axis] > 1), default=0.0)
+    resolution = debye / spacing if spacing else math.inf
+
+    warnings = []
+    if resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-9):
+        warnings.append(
+            f"The Debye length, {model.show(debye, 'length')}, spans only {resolution:.2g} cells, "
+            "so double layers are unresolved and their charge will be too low. If they matter, "
+            f"use cells no wider than {model.show(debye / 2, 'length')}."
+        )
+    schedule = model.schedule
+    if not steady and schedule and schedule.scheme == "semi-implicit" and schedule.dt:
+        # The longest wave is multiplied by (1 - dt / tau) / (1 + dt D k^2) at each step.
+        dt = min(schedule.dt, schedule.end)
+        turns = [2 if wraps else 1 for wraps in problem.domain.periodic]
+        waves = min(turn * math.pi / size for turn, size in zip(turns, mesh.size, strict=True))
+        damping = waves**2 * min(each.slowest for each in problem.species)
+        if dt / stable_dt - dt * damping > 2:
+            warnings.append(unstable_advice(problem, schedule.dt, stable_dt))
+    return Assessment(debye, resolution, stable_dt, warnings)

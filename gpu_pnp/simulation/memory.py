@@ -1,0 +1,59 @@
+"""How much memory a run needs, known before anything is allocated."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpu_pnp.backends.base import Backend
+from gpu_pnp.case.model import Model
+from gpu_pnp.errors import InputError, format_bytes
+from gpu_pnp.schemes.anderson import mixing_depth
+
+_MULTIGRID_FIELDS = 3.5  # the inverse diagonal, a smoother's spare, and all coarse levels
+
+
+def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = False) -> int:
+    """Per rank. It counts the fields that the solver holds, so it is an estimate to some 15%."""
+    mesh, schedule = model.mesh, model.schedule
+    cells, axes = math.prod(mesh.cells), len(mesh.cells)
+    scheme = "steady" if steady or schedule is None else schedule.scheme
+    state = len(model.ions) + 1 + model.crowded
+    states = {"steady": 4, "second-order": 4}.get(scheme, 2)
+    if schedule is not None and schedule.dt is None:
+        states = max(states, 3)
+    varying = [model.kappa, model.fixed_charge]
+    varying += [part for ion in model.ions for part in (ion.diffusivity, ion.source, ion.excess)]
+    narrow = np.dtype(model.settings.dtype).itemsize == 4
+
+    # The operator, CG's three vectors and the float32 work array of `spectral`.
+    fields = states * state + 1 + axes + 3 + (1.0 if narrow else 0.5)
+    fields += sum(part.constant is None for part in varying)
+    fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
+    fields += backend.transform_fields
+    if model.has_solids:
+        fields += 1 + 2 * bool(model.conductors) + (4 if narrow else 2) + _MULTIGRID_FIELDS
+    if model.kappa.constant is None or model.conductors:
+        fields += 2 + axes + _MULTIGRID_FIELDS
+    if scheme != "semi-implicit" or model.crowded:
+        unknowns = 1 + model.crowded
+        fields += 2 * unknowns * mixing_depth(cells) + 4 * unknowns + 5 + 2 * axes
+        fields += 2 * (_MULTIGRID_FIELDS - 1)
+    planes = -(-mesh.cells[0] // ranks) + 2 * (ranks > 1)
+    return int(fields * planes * (cells // mesh.cells[0]) * (4 if narrow else 8))
+
+
+def shortage(needed: int, free: int, backend: Backend) -> str:
+    return (
+        f"This run needs about {format_bytes(needed)} of memory, and {format_bytes(free)} is free "
+        f'on {backend.device}. Use fewer cells, solver.dtype = "float32", or more MPI ranks.'
+    )
+
+
+@contextmanager
+def explaining_memory(needed: int, free: int, backend: Backend) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(f"Out of memory ({error}). {shortage(needed, free, backend)}") from None

@@ -1,0 +1,44 @@
+"""A steady state."""
+
+from gpu_pnp.backends.selection import Choice
+from gpu_pnp.case.definition import Case
+from gpu_pnp.errors import blaming
+from gpu_pnp.physics.fluxes import Frozen
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Forces
+from gpu_pnp.schemes.integrator import Report
+from gpu_pnp.schemes.steady import SteadySolver
+from gpu_pnp.simulation.advice import assess
+from gpu_pnp.simulation.solution import Solution
+
+
+class SteadyState(Solution):
+    def __init__(self, case: Case, backend: str | Choice = "auto") -> None:
+        super().__init__(case, backend, steady=True)
+        with self._guarded():
+            self.steady = SteadySolver(self._problem)
+            self.warnings = assess(self._problem, self.steady.start, steady=True).warnings
+
+    def solve(self, warm: bool = False) -> None:
+        with self._guarded(), blaming("In the steady solve"):
+            self._solved = self.steady.solve(warm)
+
+    @property
+    def current_noise(self) -> float:
+        return self.steady.current_noise * self._factor("current")
+
+    @property
+    def below_noise(self) -> bool:
+        return max(map(abs, self.current.values()), default=0.0) < self.current_noise
+
+    @property
+    def _state(self) -> State:
+        return self.steady.state
+
+    @property
+    def _report(self) -> Report:
+        return self._solved
+
+    @property
+    def _frozen(self) -> Frozen:
+        return Frozen(Forces(self._state.potential, self._state.crowding, 0.0), 0.0)

@@ -1,0 +1,45 @@
+"""Notices, while a run goes, that its answer deserves a second look."""
+
+from gpu_pnp.schemes.integrator import Integrator, Report
+from gpu_pnp.simulation.advice import unstable_advice
+
+_GROWING_STEPS = 4
+
+
+class Watch:
+    def __init__(self, integrator: Integrator, warned_of_dt: bool) -> None:
+        self._integrator = integrator
+        self._said = {"dt"} if warned_of_dt else set()
+        self._growing = 0
+
+    def _once(self, topic: str, message: str) -> list[str]:
+        fresh = topic not in self._said
+        self._said.add(topic)
+        return [message] * fresh
+
+    def inspect(self, before: Report, after: Report) -> list[str]:
+        integrator, problem = self._integrator, self._integrator.problem
+        schedule, model = integrator.schedule, problem.model
+        when = f"at t = {model.show(after.time, 'time')}"
+        if after.first_order and schedule.dt is not None:
+            return self._once(
+                "order",
+                f"The step {when} was too long to stay positive and dissipative at second order, "
+                "and finished with backward Euler. Use a smaller time.dt, or remove it.",
+            )
+        old, new = before.diagnostics, after.diagnostics
+        rose = model.dissipates and new.energy - old.energy > new.energy_noise
+        grew = new.potential_change > 1.01 * old.potential_change > 1e-9 * new.steepest_jump
+        self._growing = self._growing + 1 if grew else 0
+        if schedule.scheme == "semi-implicit" and schedule.dt and "dt" not in self._said:
+            if rose or self._growing >= _GROWING_STEPS:
+                self._growing = 0
+                limit = problem.relaxation_time(integrator.now, after.time)
+                if schedule.dt > (limit if rose else 2 * limit):
+                    return self._once("dt", unstable_advice(problem, schedule.dt, limit))
+        if rose and "dt" not in self._said:
+            rise = model.show(new.energy - old.energy, "energy")
+            return self._once(
+                "energy", f"The free energy rose by {rise} {when}. Use a smaller solver.rtol."
+            )
+        return []

@@ -1,0 +1,110 @@
+// Kernels over the faces of one terminal. `cells` lists the cell behind each face, and fluxes
+// are per unit of cell volume.
+#include "cell.cuh"
+#include "means.cuh"
+
+// Ties a species to a reservoir on the face itself, half a cell away: inflow = supply - drain c.
+// The face's potential follows from the displacement through it; `depth` is h^2 / (2 kappa).
+struct reservoir : Pointwise<> {
+  Indices cells;
+  In conductance;
+  In applied;
+  In surface;
+  In depth;
+  In level;
+  In face_excess;
+  double cell_excess_share;
+  Elsewhere excess;
+  Elsewhere diffusivity;
+  double valence;
+  double scale;
+  Index mean;
+  Table potential;
+  Table drive;
+  Table boltzmann;
+  Out supply;
+  Out drain;
+  TableOut diagonal;
+  TableOut rhs;
+  PNP_INLINE void operator()(const Site& face, Totals&) const {
+    const Index at = cells[face];
+    const real displacement = conductance[face] * (applied[face] - potential[at]) + surface[face];
+    const real outside = real(valence) * (potential[at] + depth[face] * displacement) +
+                         face_excess[face] + real(cell_excess_share) * excess.flat(at);
+    const real rise = outside - drive[at];
+    const real open = boltzmann[at] > 0 ? real(scale) * diffusivity.flat(at) : real(0);
+    const real in = open > 0 ? open * mobility_ratio(mean, -rise) * level[face] : real(0);
+    const real out = open > 0 ? open * mobility_ratio(mean, rise) : real(0);
+    supply[face] = in;
+    drain[face] = out;
+    diagonal[at] += out * boltzmann[at];
+    rhs[at] += in;
+  }
+};
+PNP_ENTRY(reservoir)
+
+// Totals: net inflow, and the two opposing flows added.
+struct inflow : Pointwise<2> {
+  Indices cells;
+  In supply;
+  In drain;
+  Table density;
+  Out net;
+  PNP_INLINE void operator()(const Site& face, Totals& totals) const {
+    const double in = supply[face], out = double(drain[face]) * density[cells[face]];
+    net[face] = real(in - out);
+    totals.sum[0] = in - out;
+    totals.sum[1] = magnitude(in) + out;
+  }
+};
+PNP_ENTRY(inflow)
+
+// Totals: the charge on the terminal, and its share of the free energy.
+struct terminal_totals : Pointwise<2> {
+  Indices cells;
+  In conductance;
+  In applied;
+  In surface;
+  In depth;
+  Table potential;
+  PNP_INLINE void operator()(const Site& face, Totals& totals) const {
+    const double inside = potential[cells[face]], drop = applied[face] - inside;
+    const double fixed = surface[face];
+    totals.sum[0] = conductance[face] * drop + fixed;
+    totals.sum[1] = fixed * (inside + depth[face] * fixed / 2) - conductance[face] * drop * drop / 2;
+  }
+};
+PNP_ENTRY(terminal_totals)
+
+// ---- Separate pores. `order` lists cells pore by pore, cut into runs at `starts`.
+
+// pairs[2 run] adds up `plain`, pairs[2 run + 1] adds up x y.
+struct run_sums : Pointwise<> {
+  Indices order;
+  Indices starts;
+  Table plain;
+  Table x;
+  Table y;
+  Scalars pairs;
+  PNP_INLINE void operator()(const Site& run, Totals&) const {
+    double first = 0, second = 0;
+    for (Index n = starts[run.k]; n < starts[run.k + 1]; ++n) {
+      const Index at = order[n];
+      first += plain[at];
+      second += double(x[at]) * y[at];
+    }
+    pairs[2 * run.k] = first;
+    pairs[2 * run.k + 1] = second;
+  }
+};
+PNP_ENTRY(run_sums)
+
+struct scale_pores : Pointwise<> {
+  Indices labels;
+  Scalars factors;
+  Out x;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    x[at] = real(factors[labels[at]] * x[at]);
+  }
+};
+PNP_ENTRY(scale_pores)

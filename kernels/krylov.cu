@@ -1,0 +1,203 @@
+// Conjugate gradients. The scalars never leave the device.
+#include "cell.cuh"
+#include "operator.cuh"
+
+// r = rhs - A x. Totals: |r|^2, |rhs|^2.
+struct residual : Stencil<2> {
+  In diagonal;
+  Faces weights;
+  In rhs;
+  Around x;
+  Out r;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real given = rhs[cell], left = given - apply_operator(cell, diagonal, weights, x);
+    r[cell] = left;
+    totals.sum[0] = square(left);
+    totals.sum[1] = square(given);
+  }
+};
+PNP_ENTRY(residual)
+
+// ---- Jacobi preconditioner: two passes and one reduction an iteration, 14 words a cell.
+// It stores z = r / diag in place of r. The r.z that beta needs is predicted from this
+// iteration's sums and measured afresh in the next, so the prediction's error never builds up.
+
+enum JacobiState { kAlpha, kBeta, kDone, kIterations, kThreshold, kResidual };
+
+// z = p = (rhs - A x) / diag. Totals: |r|^2, |rhs|^2.
+struct jacobi_start : Stencil<2> {
+  In diagonal;
+  Faces weights;
+  In rhs;
+  Around x;
+  Out z;
+  Out p;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real given = rhs[cell], left = given - apply_operator(cell, diagonal, weights, x);
+    z[cell] = p[cell] = left * reciprocal_or_zero(matrix_diagonal(cell, diagonal, weights));
+    totals.sum[0] = square(left);
+    totals.sum[1] = square(given);
+  }
+};
+PNP_ENTRY(jacobi_start)
+
+struct jacobi_reset : Pointwise<> {
+  Scalars state;
+  double threshold;
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    state[kAlpha] = state[kBeta] = state[kDone] = state[kIterations] = state[kResidual] = 0;
+    state[kThreshold] = threshold;
+  }
+};
+PNP_ENTRY(jacobi_reset)
+
+// q = A p / diag. Totals: p.Ap, r.z, z.Ap, q.Ap, |r|^2.
+struct jacobi_apply : Stencil<5> {
+  In diagonal;
+  Faces weights;
+  Around p;
+  In z;
+  Out q;
+  Scalars state;
+  PNP_INLINE bool idle() const { return state[kDone] != 0; }
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real diag = matrix_diagonal(cell, diagonal, weights);
+    const real product = apply_operator(cell, diagonal, weights, p);
+    const real scaled = product * reciprocal_or_zero(diag);
+    const double direction = p[cell], correction = z[cell], left = diag * z[cell];
+    q[cell] = scaled;
+    totals.sum[0] = direction * product;
+    totals.sum[1] = correction * left;
+    totals.sum[2] = correction * product;
+    totals.sum[3] = double(scaled) * product;
+    totals.sum[4] = left * left;
+  }
+};
+PNP_ENTRY(jacobi_apply)
+
+struct jacobi_scalars : Pointwise<> {
+  Scalars state;
+  Scalars products;
+  PNP_INLINE bool idle() const { return state[kDone] != 0; }
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    state[kResidual] = products[4];
+    // A NaN also ends the iteration; the host tells it from convergence.
+    if (!(products[4] > state[kThreshold] && products[0] > 0 && products[1] > 0)) {
+      state[kDone] = 1;
+      return;
+    }
+    const double alpha = products[1] / products[0];
+    const double next = products[1] - alpha * (2 * products[2] - alpha * products[3]);
+    state[kAlpha] = alpha;
+    state[kBeta] = larger(next, 0.0) / products[1];
+    state[kIterations] += 1;
+  }
+};
+PNP_ENTRY(jacobi_scalars)
+
+struct jacobi_update : Pointwise<> {
+  Out x;
+  Out z;
+  Out p;
+  In q;
+  Scalars state;
+  PNP_INLINE bool idle() const { return state[kDone] != 0; }
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const real alpha = real(state[kAlpha]), beta = real(state[kBeta]);
+    const real direction = p[at], correction = z[at] - alpha * q[at];
+    x[at] += alpha * direction;
+    z[at] = correction;
+    p[at] = correction + beta * direction;
+  }
+};
+PNP_ENTRY(jacobi_update)
+
+// ---- Any other preconditioner. `rho` holds r.z and `curvature` holds p.Ap.
+
+PNP_INLINE real quotient(const double* above, const double* below) {
+  return real(*below > 0 ? *above / *below : 0.0);
+}
+
+// p = z + beta p
+struct cg_direction : Pointwise<> {
+  Out p;
+  In z;
+  Scalars rho;
+  Scalars rho_before;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const real beta = quotient(rho, rho_before), carried = beta * p[at];
+    p[at] = z[at] + (beta == 0 ? real(0) : carried);  // at first, p holds anything
+  }
+};
+PNP_ENTRY(cg_direction)
+
+struct cg_remember : Pointwise<> {
+  Scalars rho;
+  Scalars rho_before;
+  PNP_INLINE void operator()(const Site&, Totals&) const { *rho_before = *rho; }
+};
+PNP_ENTRY(cg_remember)
+
+// q = A p. Total: p.q.
+struct cg_apply : Stencil<1> {
+  In diagonal;
+  Faces weights;
+  Around p;
+  Out q;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real direction = p[cell], product = apply_operator(cell, diagonal, weights, p);
+    q[cell] = product;
+    totals.sum[0] = double(direction) * product;
+  }
+};
+PNP_ENTRY(cg_apply)
+
+// x += alpha p, r -= alpha q. Total: |r|^2.
+struct cg_update : Pointwise<1> {
+  Out x;
+  Out r;
+  In p;
+  In q;
+  Scalars rho;
+  Scalars curvature;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    const real alpha = quotient(rho, curvature), left = r[at] - alpha * q[at];
+    x[at] += alpha * p[at];
+    r[at] = left;
+    totals.sum[0] = square(left);
+  }
+};
+PNP_ENTRY(cg_update)
+
+// ---- The two diagonal factors exp(S / 2) of the spectral preconditioner, in float32.
+
+PNP_INLINE float half_power(real boltzmann) {
+  const float root = square_root(float(boltzmann));
+  return boltzmann > 0 ? 1 / root : 0.0f;
+}
+
+struct spectral_load : Pointwise<> {
+  In r;
+  In boltzmann;
+  double scale;
+  Single work;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    work[at] = float(real(scale) * r[at]) * half_power(boltzmann[at]);
+  }
+};
+PNP_ENTRY(spectral_load)
+
+// Total: r.z.
+struct spectral_store : Pointwise<1> {
+  In r;
+  In boltzmann;
+  double scale;
+  Single work;
+  Out z;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    const real value = real(scale) * real(work[at] * half_power(boltzmann[at]));
+    totals.sum[0] = double(value) * r[at];
+    z[at] = value;
+  }
+};
+PNP_ENTRY(spectral_store)

@@ -1,0 +1,167 @@
+// Geometric multigrid. A coarse cell joins `ratio` (1 or 2) fine cells along each axis.
+// Smoothing is weighted Jacobi, which has no colouring to break on odd periodic sizes.
+#include "cell.cuh"
+#include "operator.cuh"
+
+struct invert_diagonal : Stencil<> {
+  In diagonal;
+  Faces weights;
+  Out inverse;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    inverse[cell] = reciprocal_or_zero(matrix_diagonal(cell, diagonal, weights));
+  }
+};
+PNP_ENTRY(invert_diagonal)
+
+// Two sweeps from x = 0 in one pass.
+struct smooth_from_zero : Stencil<> {
+  In inverse;
+  Faces weights;
+  Around rhs;
+  double first;
+  double second;
+  Out out;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    real around = 0;
+    PNP_AXES(axis) {
+      const Place low = cell.low[axis], high = cell.high[axis];
+      around += weights[axis][cell] * (inverse[high] * rhs[high]) +
+                weights[axis][low] * (inverse[low] * rhs[low]);
+    }
+    out[cell] = inverse[cell] *
+                (real(first + second - first * second) * rhs[cell] + real(first * second) * around);
+  }
+};
+PNP_ENTRY(smooth_from_zero)
+
+// Total: rhs.out.
+struct smooth : Stencil<1> {
+  In inverse;
+  Faces weights;
+  In rhs;
+  Around x;
+  double damping;
+  Out out;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real given = rhs[cell], here = x[cell];
+    real gathered = given;
+    PNP_AXES(axis) {
+      gathered += weights[axis][cell] * x[cell.high[axis]] +
+                  weights[axis][cell.low[axis]] * x[cell.low[axis]];
+    }
+    const real value = here + real(damping) * (inverse[cell] * gathered - here);
+    out[cell] = value;
+    totals.sum[0] = double(given) * value;
+  }
+};
+PNP_ENTRY(smooth)
+
+// The fine cells of one coarse cell: the first, and whether each axis has a second.
+struct Children {
+  Index first, step[3];
+  PNP_INLINE Children(const Box& fine, const Counts& ratio, const Site& coarse) {
+    const Index i = coarse.i * ratio[0], j = coarse.j * ratio[1], k = coarse.k * ratio[2];
+    first = fine.row(i, j) + fine.column(k);
+    step[0] = ratio[0] == 2 && i + 1 < fine.cells[0] ? fine.stored(1) * fine.stored(2) : 0;
+    step[1] = ratio[1] == 2 && j + 1 < fine.cells[1] ? fine.stored(2) : 0;
+    step[2] = ratio[2] == 2 && k + 1 < fine.cells[2] ? 1 : 0;
+  }
+  // Sums over the children; with `top` set, only over those on the upper side of that axis.
+  template <typename Value>
+  PNP_INLINE real sum(Value value, int top = -1) const {
+    real total = 0;
+    PNP_UNROLL for (int child = 0; child < 8; ++child) {
+      bool counts = true;
+      Index at = first;
+      PNP_AXES(axis) {
+        const bool second = (child >> (2 - axis)) & 1;
+        counts = counts && (axis == top ? second : !second || step[axis] != 0);
+        at += second ? step[axis] : 0;
+      }
+      if (counts) total += value(at);
+    }
+    return total;
+  }
+};
+
+// Conductances add across a coarse face and shrink with the distance between centres.
+// So does the part of the diagonal that ties a cell to a boundary; the bulk part only adds.
+struct coarsen : Stencil<> {
+  Box fine;
+  Counts ratio;
+  Table fine_diagonal;
+  Elsewhere fine_bulk;
+  double bulk_scale;
+  double contact_scale;
+  Tables fine_weights;
+  Out diagonal;
+  Out bulk;
+  FacesOut weights;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    const Children children(fine, ratio, cell);
+    const auto bulk_at = [&](Index at) { return real(bulk_scale) * fine_bulk.flat(at); };
+    const real held = children.sum(bulk_at);
+    const real contact =
+        children.sum([&](Index at) { return positive_part(fine_diagonal[at] - bulk_at(at)); });
+    bulk[cell] = held;
+    diagonal[cell] = held + real(contact_scale) * contact;
+    PNP_AXES(axis) {
+      const Table source = fine_weights[axis];
+      const real across = children.sum([&](Index at) { return source[at]; }, axis);
+      weights[axis][cell] = cell.linked[axis] * across / real(ratio[axis]);
+    }
+  }
+};
+PNP_ENTRY(coarsen)
+
+struct restrict_sum : Pointwise<> {
+  Box fine;
+  Counts ratio;
+  Table values;
+  Out out;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    out[at] = Children(fine, ratio, at).sum([&](Index child) { return values[child]; });
+  }
+};
+PNP_ENTRY(restrict_sum)
+
+// Cells outside the system (inverse = 0) stay zero.
+struct prolong_add : Pointwise<> {
+  Box coarse;
+  Counts ratio;
+  Table correction;
+  In inverse;
+  Out x;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const Index row = coarse.row(at.i >> (ratio[0] - 1), at.j >> (ratio[1] - 1));
+    const real added = correction[row + coarse.column(at.k >> (ratio[2] - 1))];
+    x[at] += inverse[at] != 0 ? added : real(0);
+  }
+};
+PNP_ENTRY(prolong_add)
+
+// Exact solve on a line of cells, ignoring the link from last to first. The elimination carries
+// each row's excess over its weights and never subtracts, so any contrast keeps full precision.
+struct chain_solve : Pointwise<> {
+  Index length;
+  Table diagonal;
+  Table weights;
+  Table rhs;
+  TableOut ratios;
+  TableOut x;
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    real excess = 0, carried = 0;
+    for (Index n = 0; n < length; ++n) {
+      const real link = n + 1 < length ? weights[n] : real(0);
+      excess += diagonal[n];
+      carried += rhs[n];
+      const real inverse = reciprocal_or_zero(excess + link), ratio = link * inverse;
+      x[n] = carried * inverse;
+      ratios[n] = ratio;
+      excess *= ratio;
+      carried *= ratio;
+    }
+    for (Index n = length - 2; n >= 0; --n) x[n] += ratios[n] * x[n + 1];
+  }
+};
+PNP_ENTRY(chain_solve)

@@ -1,0 +1,166 @@
+// Runs a kernel on the host: OpenMP threads share out pieces of rows, and each piece is one
+// vectorised loop. The split is static, so results repeat bit for bit at a given thread count.
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+// glibc has vector forms of these, but its header only declares them under -ffast-math.
+#ifdef PNP_VECTOR_MATH
+#define PNP_MATH __attribute__((const, simd("notinbranch")))
+#else
+#define PNP_MATH
+#endif
+extern "C" {
+PNP_MATH double exp(double) noexcept;
+PNP_MATH float expf(float) noexcept;
+PNP_MATH double log(double) noexcept;
+PNP_MATH float logf(float) noexcept;
+}
+PNP_INLINE double exponential(double x) { return exp(x); }
+PNP_INLINE float exponential(float x) { return expf(x); }
+PNP_INLINE double logarithm(double x) { return log(x); }
+PNP_INLINE float logarithm(float x) { return logf(x); }
+PNP_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
+
+// No kernel reads what another cell of the same launch writes.
+#ifdef __clang__
+#define PNP_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define PNP_INDEPENDENT _Pragma("GCC ivdep")
+#endif
+
+constexpr int kLinesPerThread = 32;
+constexpr Index kPieceCells = 512;
+constexpr Index kPiecesPerFlush = 32;
+constexpr Index kFewestCellsToThread = 8192;
+constexpr int kMostThreads = 256;
+
+// Totals are gathered per column, which keeps reductions out of the vector loop and keeps the
+// chains of additions short enough for sums to be good to round-off.
+template <typename Kernel>
+struct Tally {
+  static constexpr int count = Kernel::sums + Kernel::peaks;
+  alignas(64) double column[count + 1][kPieceCells];
+  long double total[count + 1];
+  Index width;
+
+  explicit Tally(Index columns) : width(columns) {
+    for (int n = 0; n < count; ++n) {
+      total[n] = n < Kernel::sums ? 0.0 : kLowest;
+      for (Index k = 0; k < width; ++k) column[n][k] = double(total[n]);
+    }
+  }
+  PNP_INLINE void add(Index k, const Totals& totals) {
+    PNP_UNROLL for (int n = 0; n < Kernel::sums; ++n) column[n][k] += totals.sum[n];
+    PNP_UNROLL for (int n = 0; n < Kernel::peaks; ++n)
+      column[Kernel::sums + n][k] = larger(totals.peak[n], column[Kernel::sums + n][k]);
+  }
+  void flush_sums() {
+    for (int n = 0; n < Kernel::sums; ++n) {
+      double* values = column[n];
+      for (Index left = width; left > 1; left -= left / 2) {
+        const Index half = left / 2;
+        PNP_INDEPENDENT for (Index k = 0; k < half; ++k) values[k] += values[left - half + k];
+      }
+      total[n] += values[0];
+      for (Index k = 0; k < width; ++k) values[k] = 0;
+    }
+  }
+  void flush_peaks() {
+    for (int n = Kernel::sums; n < count; ++n)
+      for (Index k = 0; k < width; ++k) total[n] = larger(column[n][k], double(total[n]));
+  }
+};
+
+template <typename Kernel, typename Where>
+PNP_INLINE void visit(const Kernel& kernel, const Where& where, Tally<Kernel>& tally, Index slot) {
+  Totals totals;
+  kernel(where, totals);
+  tally.add(slot, totals);
+}
+
+// A cell away from both ends of its row, in a form that is linear in k.
+PNP_INLINE Cell slide(Cell cell, Index k, Index column) {
+  cell.k = k;
+  cell.column = column;
+  cell.low[0].column = cell.high[0].column = cell.low[1].column = cell.high[1].column = column;
+  cell.low[2].column = column - 1;
+  cell.high[2].column = column + 1;
+  cell.linked[2] = 1;
+  return cell;
+}
+
+template <typename Kernel>
+PNP_INLINE void run_piece(const Box& box, const Kernel& kernel, Tally<Kernel>& tally, Index i,
+                          Index j, Index begin, Index end) {
+  if constexpr (Kernel::neighbours) {
+    const Index last = box.cells[2] - 1;
+    const Index from = larger<Index>(begin, 1), to = smaller(end, last);
+    const Cell start = cell_at(box, i, j, begin);
+    PNP_INDEPENDENT for (Index k = from; k < to; ++k)
+      visit(kernel, slide(start, k, box.column(k)), tally, k - begin);
+    for (Index k = begin == 0 ? 0 : last; k < end; k += larger<Index>(last, 1))
+      visit(kernel, cell_at(box, i, j, k), tally, k - begin);
+  } else {
+    PNP_INDEPENDENT for (Index k = begin; k < end; ++k)
+      visit(kernel, site_at(box, i, j, k), tally, k - begin);
+  }
+}
+
+template <typename Kernel>
+void run_share(const Box box, const Kernel kernel, int thread, int threads, long double* out) {
+  const Index per_row = (box.cells[2] + kPieceCells - 1) / kPieceCells;
+  const Index pieces = box.cells[0] * box.cells[1] * per_row;
+  const Index first = pieces * thread / threads, stop = pieces * (thread + 1) / threads;
+  Tally<Kernel> tally(smaller(box.cells[2], kPieceCells));
+  Index part = first % per_row, j = first / per_row % box.cells[1];
+  Index i = first / per_row / box.cells[1];
+  for (Index piece = first; piece < stop; ++piece) {
+    const Index begin = part * kPieceCells;
+    run_piece(box, kernel, tally, i, j, begin, smaller(begin + kPieceCells, box.cells[2]));
+    if ((piece + 1) % kPiecesPerFlush == 0) tally.flush_sums();
+    if (++part == per_row) {
+      part = 0;
+      if (++j == box.cells[1]) j = 0, ++i;
+    }
+  }
+  tally.flush_sums();
+  tally.flush_peaks();
+  for (int n = 0; n < tally.count; ++n) out[n] = tally.total[n];
+}
+
+// `weight` is roughly how many cells' worth of work the launch is.
+template <typename Kernel>
+void run_host(const Box& box, const Kernel& kernel, double* totals, Index most_threads,
+              Index weight) {
+  if (kernel.idle()) return;
+  long double shares[kMostThreads][kMostTotals];
+  int team = 1;
+#ifdef _OPENMP
+  const int wanted = int(smaller(smaller<Index>(most_threads, kMostThreads),
+                                 2 * weight / kFewestCellsToThread));
+  if (wanted > 1) {
+#pragma omp parallel num_threads(wanted)
+    {
+      const int thread = omp_get_thread_num();
+      if (thread == 0) team = omp_get_num_threads();
+      run_share(box, kernel, thread, omp_get_num_threads(), shares[thread]);
+    }
+  } else
+#endif
+    run_share(box, kernel, 0, 1, shares[0]);
+
+  for (int n = 0; totals != nullptr && n < Kernel::sums + Kernel::peaks; ++n) {
+    long double total = shares[0][n];
+    for (int thread = 1; thread < team; ++thread)
+      total = n < Kernel::sums ? total + shares[thread][n] : larger(total, shares[thread][n]);
+    totals[n] = double(total);
+  }
+}
+
+#define PNP_ENTRY(Kernel)                                                                   \
+  extern "C" void run_##Kernel(const Box* box, const Kernel* kernel, double* totals,        \
+                               Index threads, Index weight) {                               \
+    run_host(*box, *kernel, totals, threads, weight);                                       \
+  }

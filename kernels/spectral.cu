@@ -1,0 +1,73 @@
+// The middle of a direct solve of (shift - scale * Laplacian) u = f, between two transforms.
+#include "cell.cuh"
+
+// A mode with eigenvalue zero is the free constant, and is set to zero.
+struct spectral_multiply : Pointwise<> {
+  Out spectrum;
+  Tables eigenvalues;
+  double shift;
+  double scale;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const real sum = eigenvalues[0][at.i] + eigenvalues[1][at.j] + eigenvalues[2][at.k];
+    spectrum[at] *= reciprocal_or_zero(real(shift) + real(scale) * sum);
+  }
+};
+PNP_ENTRY(spectral_multiply)
+
+// Tridiagonal solves down the columns of a (length, lines) array, one launch cell per line.
+// `low` and `high` tie the ends to the walls. As in chain_solve, nothing is subtracted.
+struct line_solve : Pointwise<> {
+  Index length;
+  Index lines;
+  TableOut values;
+  TableOut ratios;
+  In eigenvalues;
+  double shift;
+  double scale;
+  double weight;
+  double low;
+  double high;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    // A host thread takes neighbouring lines together, to use whole cache lines.
+    if (at.k % kLinesPerThread != 0) return;
+    const int width = int(smaller<Index>(kLinesPerThread, lines - at.k));
+    real excess[kLinesPerThread], carried[kLinesPerThread];
+    for (int lane = 0; lane < width; ++lane) excess[lane] = real(scale * low), carried[lane] = 0;
+    for (Index n = 0; n < length; ++n) {
+      const real link = real(n + 1 < length ? scale * weight : 0.0);
+      const real own = real(n + 1 < length ? shift : shift + scale * high);
+      for (int lane = 0; lane < width; ++lane) {
+        const Index here = n * lines + at.k + lane;
+        const real held = excess[lane] + own + real(scale) * eigenvalues[at.k + lane];
+        const real total = carried[lane] + values[here];
+        const real inverse = reciprocal_or_zero(held + link), ratio = link * inverse;
+        values[here] = total * inverse;
+        ratios[here] = ratio;
+        excess[lane] = held * ratio;
+        carried[lane] = total * ratio;
+      }
+    }
+    for (Index n = length - 2; n >= 0; --n)
+      for (int lane = 0; lane < width; ++lane) {
+        const Index here = n * lines + at.k + lane;
+        values[here] += ratios[here] * values[here + lines];
+      }
+  }
+};
+PNP_ENTRY(line_solve)
+
+// out[i, mode, k] = sum_n basis[n, mode] values[i, n, k], for walls that have no fast transform.
+struct change_basis : Pointwise<> {
+  Index length;
+  Index stride;
+  Table basis;
+  In values;
+  Out out;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const Index first = at - at.j * stride;
+    real total = 0;
+    for (Index n = 0; n < length; ++n) total += basis[n * length + at.j] * values[first + n * stride];
+    out[at] = total;
+  }
+};
+PNP_ENTRY(change_basis)

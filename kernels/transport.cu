@@ -1,0 +1,129 @@
+// One species' step with S frozen, in the Slotboom variable g = c exp(S - shift).
+#include "cell.cuh"
+#include "means.cuh"
+#include "operator.cuh"
+
+// S = valence psi + excess + crowding. Totals: its largest value and minus its smallest.
+struct drive : Pointwise<0, 2> {
+  double valence;
+  In potential;
+  Spread excess;
+  Spread crowding;
+  Spread fluid;
+  Out out;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    const real value = real(valence) * potential[at] + excess[at] + crowding[at];
+    const bool wet = fluid[at] > 0;
+    out[at] = value;
+    totals.peak[0] = wet ? double(value) : kLowest;
+    totals.peak[1] = wet ? -double(value) : kLowest;
+  }
+};
+PNP_ENTRY(drive)
+
+PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const Spread& diffusivity,
+                                 const Spread& fluid) {
+  const Place far = cell.high[axis];
+  return cell.linked[axis] * fluid[cell] * fluid[far] *
+         harmonic_mean(diffusivity[cell], diffusivity[far]);
+}
+
+// The operator, and g for the guess c = guess + reach (guess - guess_before).
+struct assemble : Stencil<> {
+  Around drive;
+  double shift;
+  Spread diffusivity;
+  Spread fluid;
+  Index mean;
+  Spread storage;
+  Triple scale;
+  In guess;
+  In guess_before;
+  double reach;
+  Out boltzmann;
+  Out diagonal;
+  FacesOut weights;
+  Out slotboom;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    const real here = drive[cell], factor = exponential(real(shift) - here);
+    const bool wet = fluid[cell] > 0;
+    const real start = guess[cell] + real(reach) * (guess[cell] - guess_before[cell]);
+    PNP_AXES(axis) {
+      const real open = real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid);
+      const real mobility = factor * mobility_ratio(mean, drive[cell.high[axis]] - here);
+      weights[axis][cell] = open > 0 ? open * mobility : real(0);
+    }
+    boltzmann[cell] = wet ? factor : real(0);
+    diagonal[cell] = wet ? storage[cell] * factor : real(0);
+    slotboom[cell] = wet ? positive_part(start) / factor : real(0);
+  }
+};
+PNP_ENTRY(assemble)
+
+// A Jacobi sweep from max(g, 0). The exact g is non-negative, so this moves no cell away from
+// it, and the result is a sum of non-negative terms unless the right side itself is negative.
+// Totals: sum of rhs, sum of diagonal * out, |r|^2 and |diag g|^2 of the g that came in.
+struct settle : Stencil<4> {
+  In diagonal;
+  Faces weights;
+  In rhs;
+  Around slotboom;
+  Out out;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real given = rhs[cell], diag = matrix_diagonal(cell, diagonal, weights);
+    real gathered = given;
+    PNP_AXES(axis) {
+      gathered += weights[axis][cell] * positive_part(slotboom[cell.high[axis]]) +
+                  weights[axis][cell.low[axis]] * positive_part(slotboom[cell.low[axis]]);
+    }
+    const real value = diag == 0 ? real(0) : gathered / diag;
+    totals.sum[0] = given;
+    totals.sum[1] = double(diagonal[cell]) * value;
+    totals.sum[2] = square(given - apply_operator(cell, diagonal, weights, slotboom));
+    totals.sum[3] = square(diag * slotboom[cell]);
+    out[cell] = value;
+  }
+};
+PNP_ENTRY(settle)
+
+// c = factor exp(shift - S) g. Totals: sum of c, minus the smallest c.
+struct concentration : Pointwise<1, 1> {
+  double factor;
+  In boltzmann;
+  In slotboom;
+  Out out;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    const real value = real(factor * boltzmann[at] * slotboom[at]);
+    out[at] = value;
+    totals.sum[0] = value;
+    totals.peak[0] = -value;
+  }
+};
+PNP_ENTRY(concentration)
+
+// N on each upper face. Total: the dissipation, sum of -N . grad(ln g).
+struct face_flux : Stencil<1> {
+  Around drive;
+  Around density;
+  Spread diffusivity;
+  Spread fluid;
+  Index mean;
+  Triple inverse_spacing;
+  FacesOut flux;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const real near = density[cell];
+    double dissipation = 0;
+    PNP_AXES(axis) {
+      const real far = density[cell.high[axis]], rise = drive[cell.high[axis]] - drive[cell];
+      const real inverse = real(inverse_spacing[axis]);
+      const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid);
+      const real net = mobility_ratio(mean, rise) * near - mobility_ratio(mean, -rise) * far;
+      const real value = open > 0 ? open * net : real(0);
+      const real fall = logarithm(near) - logarithm(far) - rise;
+      flux[axis][cell] = value;
+      dissipation += open > 0 && near > 0 && far > 0 ? double(value) * fall * inverse : 0.0;
+    }
+    totals.sum[0] = dissipation;
+  }
+};
+PNP_ENTRY(face_flux)

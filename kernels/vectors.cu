@@ -1,0 +1,96 @@
+// Arithmetic on whole fields, and on lists of cells.
+#include "cell.cuh"
+
+// out = a x + b y + c z
+struct combine : Pointwise<> {
+  Out out;
+  double a;
+  Spread x;
+  double b;
+  Spread y;
+  double c;
+  Spread z;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    out[at] = real(a * x[at] + b * y[at] + c * z[at]);
+  }
+};
+PNP_ENTRY(combine)
+
+// Totals: sum, sum of squares, sum of magnitudes, largest value, minus the smallest.
+struct survey : Pointwise<3, 2> {
+  In x;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    const double value = x[at];
+    totals.sum[0] = value;
+    totals.sum[1] = square(value);
+    totals.sum[2] = magnitude(value);
+    totals.peak[0] = value;
+    totals.peak[1] = -value;
+  }
+};
+PNP_ENTRY(survey)
+
+// out = base + scale x y
+struct multiply_add : Pointwise<> {
+  Out out;
+  Spread base;
+  double scale;
+  Spread x;
+  Spread y;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    out[at] = base[at] + real(scale) * x[at] * y[at];
+  }
+};
+PNP_ENTRY(multiply_add)
+
+struct dot : Pointwise<1> {
+  In x;
+  In y;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    totals.sum[0] = double(x[at]) * y[at];
+  }
+};
+PNP_ENTRY(dot)
+
+// x = max(x, 0). Totals: the sum before, the sum after.
+struct drop_negative : Pointwise<2> {
+  Out x;
+  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    const real before = x[at], after = positive_part(before);
+    x[at] = after;
+    totals.sum[0] = before;
+    totals.sum[1] = after;
+  }
+};
+PNP_ENTRY(drop_negative)
+
+// weights = base + scale * harmonic mean of the coefficient in the two cells
+struct face_conductances : Stencil<> {
+  FacesOut weights;
+  Faces base;
+  double base_scale;
+  Spread coefficient;
+  Triple scale;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    PNP_AXES(axis) {
+      const real mean = harmonic_mean(coefficient[cell], coefficient[cell.high[axis]]);
+      weights[axis][cell] =
+          real(base_scale) * base[axis][cell] + cell.linked[axis] * real(scale[axis]) * mean;
+    }
+  }
+};
+PNP_ENTRY(face_conductances)
+
+// out[cells] += scale * values * factor[cells]; a cell appears at most once in a list.
+struct scatter_add : Pointwise<> {
+  Indices cells;
+  In values;
+  double scale;
+  Elsewhere factor;
+  TableOut out;
+  PNP_INLINE void operator()(const Site& face, Totals&) const {
+    const Index at = cells[face];
+    out[at] += real(scale) * values[face] * factor.flat(at);
+  }
+};
+PNP_ENTRY(scatter_add)
