@@ -102,7 +102,7 @@ PNP_ENTRY(run_sums)
 struct scale_pores : Pointwise<> {
   Indices labels;
   Scalars factors;
-  Out x;
+  InOut x;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     x[at] = real(factors[labels[at]] * x[at]);
   }

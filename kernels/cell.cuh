@@ -72,6 +72,7 @@ PNP_INLINE Cell cell_at(const Box& box, Index i, Index j, Index k) {
 using In = const real*;
 using Around = const real*;  // a field also read at neighbours, so its ghost planes are refreshed
 using Out = real*;
+using InOut = real*;
 using Single = float*;  // a float32 field, whatever `real` is
 using Table = const real*;
 using TableOut = real*;

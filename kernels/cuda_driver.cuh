@@ -3,6 +3,7 @@
 // there are no atomics and no races between blocks, and results repeat bit for bit.
 
 constexpr int kBlockThreads = 256;
+constexpr int kFewestBlocks = 2;  // per multiprocessor; unstated, the compiler spills to fit more
 constexpr int kWarpThreads = 32;
 constexpr int kLinesPerThread = 1;
 
@@ -37,6 +38,7 @@ PNP_INLINE void run_grid(const Box& box, const Kernel& kernel, double* partials)
   for (Index i = blockIdx.z; i < box.cells[0]; i += gridDim.z)
     for (Index j = Index(blockIdx.y) * blockDim.y + threadIdx.y; j < box.cells[1];
          j += Index(gridDim.y) * blockDim.y)
+#pragma unroll 1
       for (Index k = Index(blockIdx.x) * blockDim.x + threadIdx.x; k < box.cells[2];
            k += Index(gridDim.x) * blockDim.x) {
         Totals totals;
@@ -73,8 +75,8 @@ extern "C" __global__ void __launch_bounds__(kBlockThreads)
   if (threadIdx.x == 0) totals[blockIdx.x] = value;
 }
 
-#define PNP_ENTRY(Kernel)                                             \
-  extern "C" __global__ void __launch_bounds__(kBlockThreads)         \
+#define PNP_ENTRY(Kernel)                                                  \
+  extern "C" __global__ void __launch_bounds__(kBlockThreads, kFewestBlocks) \
       run_##Kernel(const Box box, const Kernel kernel, double* partials) { \
-    run_grid(box, kernel, partials);                                  \
+    run_grid(box, kernel, partials);                                       \
   }

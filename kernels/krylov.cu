@@ -96,9 +96,9 @@ struct jacobi_scalars : Pointwise<> {
 PNP_ENTRY(jacobi_scalars)
 
 struct jacobi_update : Pointwise<> {
-  Out x;
-  Out z;
-  Out p;
+  InOut x;
+  InOut z;
+  InOut p;
   In q;
   Scalars state;
   PNP_INLINE bool idle() const { return state[kDone] != 0; }
@@ -120,7 +120,7 @@ PNP_INLINE real quotient(const double* above, const double* below) {
 
 // p = z + beta p
 struct cg_direction : Pointwise<> {
-  Out p;
+  InOut p;
   In z;
   Scalars rho;
   Scalars rho_before;
@@ -154,8 +154,8 @@ PNP_ENTRY(cg_apply)
 
 // x += alpha p, r -= alpha q. Total: |r|^2.
 struct cg_update : Pointwise<1> {
-  Out x;
-  Out r;
+  InOut x;
+  InOut r;
   In p;
   In q;
   Scalars rho;

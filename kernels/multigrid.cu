@@ -131,7 +131,7 @@ struct prolong_add : Pointwise<> {
   Counts ratio;
   Table correction;
   In inverse;
-  Out x;
+  InOut x;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     const Index row = coarse.row(at.i >> (ratio[0] - 1), at.j >> (ratio[1] - 1));
     const real added = correction[row + coarse.column(at.k >> (ratio[2] - 1))];

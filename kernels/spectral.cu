@@ -3,7 +3,7 @@
 
 // A mode with eigenvalue zero is the free constant, and is set to zero.
 struct spectral_multiply : Pointwise<> {
-  Out spectrum;
+  InOut spectrum;
   Tables eigenvalues;
   double shift;
   double scale;

@@ -54,7 +54,7 @@ PNP_ENTRY(dot)
 
 // x = max(x, 0). Totals: the sum before, the sum after.
 struct drop_negative : Pointwise<2> {
-  Out x;
+  InOut x;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real before = x[at], after = positive_part(before);
     x[at] = after;

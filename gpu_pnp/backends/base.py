@@ -1,5 +1,6 @@
 """The protocol that every backend implements."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -45,6 +46,15 @@ class Box:
     @cached_property
     def words(self) -> Shape:
         return (*self.cells, *self.ghosts, *self.walled)
+
+
+@dataclass(frozen=True)
+class Reading:
+    name: str
+    total_bytes: int
+    free_bytes: int
+    watts: float | None
+    joules: float | None  # since the driver was loaded
 
 
 class FourierPlan(Protocol):
@@ -116,6 +126,16 @@ class Backend(ABC):
 
     @abstractmethod
     def synchronize(self) -> None: ...
+
+    def seconds(self, launch: Launch) -> float:
+        """How long the device takes over a launch."""
+        started = time.perf_counter()
+        launch()
+        return time.perf_counter() - started
+
+    def reading(self) -> Reading | None:
+        """The device's own account of its memory and power, if it gives one."""
+        return None
 
     def staging(self, shape: Shape, dtype: DTypeLike) -> HostArray | None:
         """Host memory for passing an array to MPI, or None if MPI can read it where it is."""

@@ -17,7 +17,7 @@ from gpu_pnp.backends.sources import Signature, signatures
 
 _PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
 _PER_AXIS["Counts"] = "Index"
-_FIELDS = frozenset({"In", "Around", "Out", "Single"})
+_FIELDS = frozenset({"In", "Around", "Out", "InOut", "Single"})
 _FIXED_DTYPES: dict[str, np.dtype[Any]] = {
     "Single": np.dtype("float32"),
     "Indices": np.dtype("int64"),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gpu_pnp.backends.base import Backend
+from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.errors import InputError
 
 FASTEST_FIRST = ("cuda", "cpu", "numpy")
@@ -12,6 +13,11 @@ FASTEST_FIRST = ("cuda", "cpu", "numpy")
 class Choice:
     backend: Backend
     passed_over: dict[str, str]  # faster backends, and why each cannot run
+
+    @property
+    def is_surprising(self) -> bool:
+        """Whether more was passed over than a GPU that the machine does not have."""
+        return "cpu" in self.passed_over or ("cuda" in self.passed_over and bool(nvml.driver()))
 
     def __str__(self) -> str:
         reasons = "".join(f"\n  not {name}: {why}" for name, why in self.passed_over.items())

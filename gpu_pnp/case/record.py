@@ -37,6 +37,11 @@ def record_case(case: Case) -> dict[str, Any]:
     return record
 
 
+def input_files(case: Case) -> list[Path]:
+    tables = (case.medium, *case.species, *case.electrode)
+    return [value.file for table in tables for _, value in table if isinstance(value, File)]
+
+
 def changed_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
     """The keys whose difference makes two records different problems."""
     old, new = dict(_flatten(before, "")), dict(_flatten(after, ""))

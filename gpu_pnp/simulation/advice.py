@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from gpu_pnp.case.model import Mesh
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 
@@ -25,8 +26,11 @@ def unstable_advice(problem: Problem, dt: float, stable_dt: float) -> str:
     )
 
 
-def assess(problem: Problem, initial: State, steady: bool = False) -> Assessment:
-    model, mesh = problem.model, problem.model.mesh
+def assess(
+    problem: Problem, initial: State, steady: bool = False, mesh: Mesh | None = None
+) -> Assessment:
+    """`mesh` is the one to judge, if the problem is laid out on a coarser one."""
+    model, mesh = problem.model, mesh or problem.model.mesh
     debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
     # Layers form across walls; without any, or round solids and fixed charge, along every axis.
     layered = {

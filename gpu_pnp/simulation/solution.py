@@ -1,5 +1,6 @@
 """A case on a backend, and what can be read from its present state."""
 
+import logging
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -22,7 +23,14 @@ def select_backend(backend: str | Choice) -> Choice:
         return backend
     ranks = world()
     with ranks.together():
-        return choose_backend(backend, ranks.rank_on_host, ranks.ranks_on_host)
+        choice = choose_backend(backend, ranks.rank_on_host, ranks.ranks_on_host)
+    if len(names := set(ranks.gather(choice.backend.name))) > 1:
+        found = " and ".join(sorted(names))
+        raise InputError(f"The ranks found different backends ({found}); name one with --backend.")
+    logging.getLogger("gpu_pnp").info("%s", choice)
+    if choice.is_surprising:
+        warn([f"Running more slowly than this machine could: {choice}"])
+    return choice
 
 
 def warn(messages: list[str]) -> None:

@@ -31,6 +31,17 @@ class SteadyState(Solution):
     def below_noise(self) -> bool:
         return max(map(abs, self.current.values()), default=0.0) < self.current_noise
 
+    def noise_warnings(self) -> list[str]:
+        """With one open terminal no current can flow, so a zero there is no news."""
+        if not self.below_noise or self._open_terminals < 2:
+            return []
+        noise = self._problem.model.show(self.steady.current_noise, "current")
+        return [f"The current is below its round-off floor of {noise}; read it as zero."]
+
+    @property
+    def _open_terminals(self) -> int:
+        return sum(bool(wall.reservoirs or wall.fluxes) for wall in self._problem.model.walls)
+
     @property
     def _state(self) -> State:
         return self.steady.state

@@ -15,9 +15,11 @@ from gpu_pnp.backends.base import (
     FourierPlan,
     HostArray,
     Launch,
+    Reading,
     Shape,
     in_turn,
 )
+from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.backends.cuda.compilation import options
 from gpu_pnp.backends.cuda.environment import count_devices, import_cupy, install_command
 from gpu_pnp.backends.cuda.fourier import CufftPlan
@@ -49,7 +51,7 @@ class CudaBackend(Backend):
             self._device = cupy.cuda.Device()
             properties = cupy.cuda.runtime.getDeviceProperties(self._device.id)
             self.device = properties["name"].decode()
-            self.bus_id: str = self._device.pci_bus_id
+            self._bus_id: str = self._device.pci_bus_id
             self._partials = self.empty((MOST_TOTALS * MOST_BLOCKS,), np.float64)
             # NVRTC and cuFFT load lazily; meet a missing one now, while `auto` can still move on.
             self._function("diagnostics", "double", "finish_totals")
@@ -142,6 +144,17 @@ class CudaBackend(Backend):
 
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
+
+    def seconds(self, launch: Launch) -> float:
+        start, end = self.xp.cuda.Event(), self.xp.cuda.Event()
+        start.record()
+        launch()
+        end.record()
+        end.synchronize()
+        return float(self.xp.cuda.get_elapsed_time(start, end)) / 1000
+
+    def reading(self) -> Reading | None:
+        return nvml.read(self._bus_id)
 
     def staging(self, shape: Shape, dtype: DTypeLike) -> HostArray | None:
         import cupyx

@@ -5,20 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from gpu_pnp.backends.base import Reading
+
 
 @dataclass(frozen=True)
 class Driver:
     version: str
     cuda_major: int
-
-
-@dataclass(frozen=True)
-class Reading:
-    name: str
-    total_bytes: int
-    free_bytes: int
-    watts: float | None
-    joules: float | None  # since the driver was loaded
 
 
 @contextmanager

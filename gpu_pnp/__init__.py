@@ -1,0 +1,64 @@
+"""Poisson-Nernst-Planck ion transport on GPUs. All that is public is listed here."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gpu_pnp.errors import InputError, PnpError, PnpWarning, SolverError
+from gpu_pnp.version import __version__
+
+if TYPE_CHECKING:
+    from gpu_pnp.case.definition import Case
+    from gpu_pnp.case.load import load_case
+    from gpu_pnp.case.schema import (
+        Boundary,
+        Electrode,
+        Grid,
+        Medium,
+        Output,
+        Solver,
+        Species,
+        Time,
+        Units,
+    )
+    from gpu_pnp.results.api import run, steady, sweep
+    from gpu_pnp.simulation.transient import Simulation
+
+__all__ = [
+    "Boundary",
+    "Case",
+    "Electrode",
+    "Grid",
+    "InputError",
+    "Medium",
+    "Output",
+    "PnpError",
+    "PnpWarning",
+    "Simulation",
+    "Solver",
+    "SolverError",
+    "Species",
+    "Time",
+    "Units",
+    "__version__",
+    "load_case",
+    "run",
+    "steady",
+    "sweep",
+]
+
+_HOMES = {
+    "Case": "case.definition",
+    "load_case": "case.load",
+    "Simulation": "simulation.transient",
+    **dict.fromkeys(("run", "steady", "sweep"), "results.api"),
+}
+
+if not TYPE_CHECKING:
+    # Loaded on first use, so that `gpu-pnp --help` does not wait for NumPy.
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'gpu_pnp' has no attribute {name!r}")
+        return getattr(import_module(f"gpu_pnp.{_HOMES.get(name, 'case.schema')}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,3 @@
+from gpu_pnp.cli.app import main
+
+main()

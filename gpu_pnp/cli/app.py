@@ -1,0 +1,219 @@
+"""The commands and their options. Each imports what it needs only when it runs."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpu_pnp.version import __version__
+
+app = typer.Typer(
+    help="Poisson-Nernst-Planck ion transport on large grids, on NVIDIA GPUs and CPUs.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+CaseFile = Annotated[Path, typer.Argument(metavar="CASE", help="A TOML case file.")]
+Result = Annotated[Path, typer.Argument(metavar="RESULT", help="A result store.")]
+Out = Annotated[Path, typer.Option("--out", "-o", help="The result store to write.")]
+Backend = Annotated[str, typer.Option(help="auto, cuda, cpu or numpy.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a key, as in time.dt=1e-3. Repeatable."
+    ),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue from the last checkpoint.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gpu-pnp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    case: CaseFile,
+    out: Out,
+    backend: Backend = "auto",
+    settings: Settings = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    checkpoint_seconds: Annotated[float, typer.Option(help="Longest wait for a checkpoint.")] = 300,
+) -> None:
+    """Run a case in time."""
+    from gpu_pnp.cli import solving
+    from gpu_pnp.results.transient import write_run
+
+    loaded = solving.read_case(case, settings)
+    solving.execute(
+        write_run, loaded, case, out, backend, resume, overwrite, as_json, checkpoint_seconds
+    )
+
+
+@app.command()
+def steady(
+    case: CaseFile,
+    out: Out,
+    backend: Backend = "auto",
+    settings: Settings = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Find a case's steady state."""
+    from gpu_pnp.cli import solving
+    from gpu_pnp.results.steady import write_steady
+
+    loaded = solving.read_case(case, settings)
+    solving.execute(write_steady, loaded, case, out, backend, resume, overwrite, as_json)
+
+
+@app.command()
+def sweep(
+    case: CaseFile,
+    vary: Annotated[
+        str,
+        typer.Option(
+            metavar="KEY=FROM:TO:COUNT",
+            help="Or KEY=A,B,C. A unit may follow, as in '-0.1:0.1:5 C/m^2'.",
+        ),
+    ],
+    out: Out,
+    backend: Backend = "auto",
+    settings: Settings = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Find steady states over the values of one key, such as a current-voltage curve."""
+    from functools import partial
+
+    from gpu_pnp.cli import solving
+    from gpu_pnp.results.sweep import make_series, write_sweep
+
+    loaded = solving.read_case(case, settings)
+    write = partial(write_sweep, series=make_series(loaded, *solving.parse_vary(vary)))
+    solving.execute(write, loaded, case, out, backend, resume, overwrite, as_json)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="The example to print.")] = None,
+) -> None:
+    """List the shipped cases, or print one."""
+    from gpu_pnp.examples import example_names, example_text
+
+    if name is not None:
+        sys.stdout.write(example_text(name))
+        return
+    for each in example_names():
+        print(f"{each:18}{example_text(each).splitlines()[0].lstrip('# ')}")
+
+
+@app.command()
+def check(
+    case: CaseFile, backend: Backend = "auto", settings: Settings = None, as_json: Json = False
+) -> None:
+    """Validate a case; report its Debye length, resolution, stable dt and memory."""
+    from gpu_pnp.cli import solving
+
+    solving.check(solving.read_case(case, settings), case, backend, as_json)
+
+
+@app.command()
+def plot(
+    result: Result,
+    out: Annotated[Path, typer.Option("--out", "-o", help="A .png, .pdf or .svg file.")],
+) -> None:
+    """Draw one figure that suits a result."""
+    from gpu_pnp.results.plot import plot_result
+    from gpu_pnp.results.reading import open_result
+
+    plot_result(open_result(result), out)
+    print(out)
+
+
+@app.command()
+def export(
+    result: Result,
+    out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a result's fields for ParaView, and its histories as CSV."""
+    from gpu_pnp.results.export import export_result
+    from gpu_pnp.results.reading import open_result
+
+    print(*export_result(open_result(result), out, overwrite), sep="\n")
+
+
+@app.command()
+def verify(
+    backend: Backend = "auto",
+    mean: Annotated[list[str] | None, typer.Option(help="Only this mean. Repeatable.")] = None,
+    cells: Annotated[list[int] | None, typer.Option(help="Only this size. Repeatable.")] = None,
+) -> None:
+    """Reproduce the error table of the scheme's paper."""
+    from gpu_pnp.cli import health
+
+    health.verify(backend, mean or [], cells or [])
+
+
+@app.command()
+def doctor(
+    compile_all: Annotated[
+        bool, typer.Option("--compile", help="Compile every CUDA kernel; needs no GPU.")
+    ] = False,
+) -> None:
+    """Report on this machine, and test the kernels on it."""
+    from gpu_pnp.cli import health
+
+    (health.compile_report if compile_all else health.doctor)()
+
+
+@app.command()
+def bench(
+    size: Annotated[list[str] | None, typer.Option(help="Cells per axis, as in 64,128.")] = None,
+    dtype: Annotated[list[str] | None, typer.Option(help="float64, float32.")] = None,
+    backend: Annotated[list[str] | None, typer.Option(help="auto, cuda, cpu, numpy.")] = None,
+    preconditioner: Annotated[
+        list[str] | None, typer.Option(help="auto, jacobi, spectral, multigrid.")
+    ] = None,
+    job: Annotated[list[str] | None, typer.Option(help="charges3d, nanopore, electrode.")] = None,
+    steps: Annotated[int, typer.Option(min=1, help="Steps in each timed repeat.")] = 4,
+    repeats: Annotated[int, typer.Option(min=1)] = 3,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Save the figures as JSON.")
+    ] = None,
+    figure: Annotated[Path | None, typer.Option("--plot", help="Save a plot.")] = None,
+    compare: Annotated[Path | None, typer.Option(help="An earlier JSON file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure throughput. List options take commas, or may be repeated."""
+    from gpu_pnp.cli import benchmarks
+
+    chosen = benchmarks.plan(job, size, dtype, backend, preconditioner, steps, repeats)
+    benchmarks.bench(chosen, out, figure, compare, as_json)
+
+
+def main() -> None:
+    from gpu_pnp.cli.console import reporting
+
+    with reporting():
+        app(prog_name="gpu-pnp")

@@ -1,0 +1,32 @@
+"""Starts each steady solve of a series from the ones before it."""
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.schemes.steady import SteadySolver
+
+_LONGEST_REACH = 2.0
+
+
+class Continuation:
+    def __init__(self) -> None:
+        self.solved: list[tuple[float, list[Array]]] = []  # the last two, newest first
+
+    @property
+    def fields(self) -> list[Array]:
+        return [field for _, fields in self.solved for field in fields]
+
+    def remember(self, value: float, solver: SteadySolver) -> None:
+        self.solved = [(value, solver.state.fields), *self.solved[:1]]
+
+    def guess(self, value: float, solver: SteadySolver) -> bool:
+        """Put a guess in the solver's state, along the secant if the points are close enough."""
+        state = solver.state
+        usable = [held for held in self.solved if len(held[1]) == len(state.fields)]
+        if not usable:
+            return False
+        (last, newest), (earlier, older) = usable[0], usable[-1]
+        reach = (value - last) / (last - earlier) if last != earlier else 0.0
+        reach = reach if abs(reach) <= _LONGEST_REACH else 0.0
+        for index, (field, new, old) in enumerate(zip(state.fields, newest, older, strict=True)):
+            step = reach * (index >= len(state.densities))
+            solver.problem.domain.combine(field, (1 + step, new), (-step, old))
+        return True

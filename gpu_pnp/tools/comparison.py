@@ -1,0 +1,104 @@
+"""Holds a backend against the NumPy reference: kernel by kernel, and over short runs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import MOST_TOTALS, Array, Backend, Box, HostArray, Launch
+from gpu_pnp.backends.plain import NumpyBackend
+from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.sources import signatures
+from gpu_pnp.case.definition import Case
+from gpu_pnp.simulation.transient import Simulation
+from gpu_pnp.tools.probes import probe_cases
+
+_KERNEL_TOLERANCE = {"float64": 1e-11, "float32": 2e-4}
+_RUN_TOLERANCE = {"float64": 1e-6, "float32": 2e-3}
+
+
+@dataclass(frozen=True)
+class Agreement:
+    name: str
+    dtype: str
+    difference: float  # relative to the largest value
+    tolerance: float
+    is_run: bool = False
+
+    @property
+    def passed(self) -> bool:
+        return self.difference <= self.tolerance
+
+
+class _Recorder(NumpyBackend):
+    """Notes how each kernel is first called."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: dict[tuple[str, str], tuple[Box, Mapping[str, Any]]] = {}
+
+    def bind(
+        self,
+        kernel: str,
+        box: Box,
+        real: np.dtype[Any],
+        totals: Array | None,
+        arguments: Mapping[str, Any],
+    ) -> Launch:
+        self.calls.setdefault((kernel, real.name), (box, arguments))
+        return super().bind(kernel, box, real, totals, arguments)
+
+
+def _difference(found: HostArray, expected: HostArray) -> float:
+    gap = abs(found.astype(float) - expected).max() / max(abs(expected).max(), 1e-300)
+    return float(np.nan_to_num(gap, nan=np.inf))
+
+
+def _launch_on_noise(
+    backend: Backend, kernel: str, real: str, box: Box, recorded: Mapping[str, Any]
+) -> list[HostArray]:
+    """Every array after a launch, and the totals. Noise has no symmetry to hide a wrong index."""
+    random, arrays = np.random.default_rng(2), []
+
+    def fresh(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return [fresh(item) for item in value]
+        if not isinstance(value, np.ndarray):
+            return value
+        noisy = random.uniform(0.1, 0.9, value.shape) if value.dtype.kind == "f" else value
+        arrays.append(backend.upload(noisy.astype(value.dtype)))
+        return arrays[-1]
+
+    arguments = {name: fresh(value) for name, value in recorded.items()}
+    if "state" in arguments:  # not converged, so that the kernel does not idle
+        arguments["state"][2:].fill(0)
+    totals = backend.zeros((MOST_TOTALS,), np.float64)
+    backend.bind(kernel, box, np.dtype(real), totals, arguments)()
+    each_total = backend.download(totals).reshape(-1, 1)
+    return [*map(backend.download, arrays), *each_total]
+
+
+def _finish(case: Case, backend: Backend) -> list[HostArray]:
+    sim = Simulation(case, Choice(backend, {}))
+    while not sim.finished:
+        sim.step()
+    fields = [sim.concentration, sim.potential, *sim.flux()]
+    return [*map(backend.download, fields), np.array(sim.energy)]
+
+
+def compare_with_numpy(backend: Backend, dtype: str, runs: bool = True) -> list[Agreement]:
+    recorder, reference, found = _Recorder(), NumpyBackend(), []
+    for name, case in probe_cases(dtype):
+        expected = _finish(case, recorder)
+        if runs:
+            worst = max(map(_difference, _finish(case, backend), expected))
+            found.append(Agreement(name, dtype, worst, _RUN_TOLERANCE[dtype], is_run=True))
+    for kernel, signature in signatures().items():
+        worst = np.inf  # a kernel that no probe launches counts as failed
+        if (call := recorder.calls.get((kernel, dtype))) is not None:
+            both = (_launch_on_noise(each, kernel, dtype, *call) for each in (backend, reference))
+            worst = max(map(_difference, *both))
+        precision = "float32" if "Single" in signature.members.values() else dtype
+        found.append(Agreement(kernel, dtype, worst, _KERNEL_TOLERANCE[precision]))
+    return found

@@ -1,0 +1,39 @@
+"""Small cases that between them launch every kernel."""
+
+from collections.abc import Iterator
+
+from gpu_pnp.case.definition import Case
+
+
+def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
+    salt = [
+        {"name": "plus", "valence": 1, "initial": "1 + 0.3*sin(2*pi*x)*cos(2*pi*y)"},
+        {"name": "minus", "valence": -2, "initial": 0.5, "diffusivity": 0.7},
+    ]
+    base = Case(
+        grid={"cells": [7, 5, 11], "size": [1, 1, 1.5]},
+        medium={"kappa": 0.5, "fixed_charge": "cos(2*pi*x)*sin(4*pi*z/3)"},
+        species=salt,
+        time={"dt": 0.02, "end": 0.04},
+        solver={"dtype": dtype},
+    )
+    for name in ("jacobi", "spectral"):
+        yield f"periodic, {name}", base.updated({"solver.preconditioner": name})
+    walls = {
+        "x_low": {"potential": "1 + t + 0.2*y", "concentration": {"plus": 1, "minus": 0.5}},
+        "x_high": {"potential": 0, "stern_length": 0.1, "flux": {"plus": 0.1}},
+        "y_low": {"potential": -0.5},
+        "y_high": {"surface_charge": 0.2},
+    }
+    yield "walls", base.updated({"boundary": walls})
+    device = {
+        "boundary": walls,
+        "medium.solid": "abs(z - 0.48) < 0.07 | abs(z - 1.02) < 0.07",
+        "medium.kappa": "where(x < 0.5, 0.5, 2)",
+        "electrode": [{"name": "gate", "region": "abs(x - 0.5) < 0.1 & z < 0.2", "potential": 0.5}],
+        "species.*.volume": 0.1,
+        "solver.preconditioner": "multigrid",
+        "time": {"end": 2e-4, "tolerance": 0.5},
+        "solver.rtol": 1e-8 if dtype == "float64" else 1e-6,
+    }
+    yield "solids, electrode, ion size, automatic steps", base.updated(device)

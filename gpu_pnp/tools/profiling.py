@@ -1,0 +1,97 @@
+"""Times every launch and transform of a backend, and counts the bytes that each must move."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Backend, Box, FourierPlan, Launch, Shape, in_turn
+from gpu_pnp.backends.sources import signatures
+
+_WRITTEN = ("Out", "InOut", "FacesOut", "TableOut")
+_NOT_READ = ("Out", "FacesOut", "TableOut", "Scalars")
+_PHASES = {"krylov": "CG", "spectral": "transforms", "boundaries": "transport"}
+
+
+@dataclass
+class Cost:
+    launches: int = 0
+    seconds: float = 0.0
+    bytes: int = 0
+
+
+def bytes_moved(kernel: str, box: Box, arguments: Mapping[str, Any]) -> int:
+    """Each array once if read and once if written, as the STREAM benchmark counts."""
+    read, written = {}, {}
+    for name, kind in signatures()[kernel].members.items():
+        given = arguments[name]
+        for array in given if isinstance(given, tuple | list) else [given]:
+            if getattr(array, "ndim", 0):
+                # A launch over a list of faces touches only a few cells of a field.
+                touched = 8 * box.size * arguments.get("length", 1)
+                size = array.dtype.itemsize * min(array.size, touched)
+                if kind not in _NOT_READ:
+                    read[id(array)] = size
+                if kind in _WRITTEN:
+                    written[id(array)] = size
+    return sum(read.values()) + sum(written.values())
+
+
+def phase_of(name: str) -> str:
+    module = signatures()[name].module if name in signatures() else "spectral"
+    return _PHASES.get(module, module)
+
+
+class Profile:
+    """`backend` is a copy of the given one that reports here. It runs one launch at a time."""
+
+    def __init__(self, original: Backend) -> None:
+        self._original = original
+        self.costs: dict[str, Cost] = defaultdict(Cost)
+        self.allocated = 0
+        self.downloads = 0
+        watched: Any = copy.copy(original)
+        watched.bind, watched.sequence, watched.empty = self._bind, in_turn, self._empty
+        watched.plan_fourier, watched.wall_transform = self._plan_fourier, self._wall_transform
+        watched.download = self._download
+        self.backend: Backend = watched
+
+    def reset(self) -> None:
+        self.costs.clear()
+        self.downloads = 0
+
+    def _timed(self, name: str, size: int, launch: Launch) -> None:
+        cost = self.costs[name]
+        cost.seconds += self._original.seconds(launch)
+        cost.launches += 1
+        cost.bytes += size
+
+    def _bind(
+        self, kernel: str, box: Box, real: Any, totals: Array, arguments: Mapping[str, Any]
+    ) -> Launch:
+        launch = self._original.bind(kernel, box, real, totals, arguments)
+        return partial(self._timed, kernel, bytes_moved(kernel, box, arguments), launch)
+
+    def _empty(self, shape: Shape, dtype: Any) -> Array:
+        self.allocated += math.prod(shape) * np.dtype(dtype).itemsize
+        return self._original.empty(shape, dtype)
+
+    def _download(self, array: Array) -> Array:
+        self.downloads += 1
+        return self._original.download(array)
+
+    def _plan_fourier(self, values: Array, axes: Sequence[int]) -> FourierPlan:
+        plan: Any = type(self._original).plan_fourier(self.backend, values, axes)
+        name, size = f"FFT, {values.dtype}", 2 * len(axes) * values.nbytes
+        plan.forward = partial(self._timed, name, size, plan.forward)
+        plan.inverse = partial(self._timed, name, size, plan.inverse)
+        return plan  # type: ignore[no-any-return]
+
+    def _wall_transform(self, values: Array, axis: int, kind: Any) -> None:
+        launch = partial(self._original.wall_transform, values, axis, kind)
+        self._timed(f"DCT or DST, {values.dtype}", 2 * values.nbytes, launch)

@@ -1,0 +1,64 @@
+"""The three jobs that users wait for, at any size."""
+
+import tomllib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_pnp.backends.selection import Choice
+from gpu_pnp.case.definition import Case
+from gpu_pnp.examples import example_text
+from gpu_pnp.schemes.continuation import Continuation
+from gpu_pnp.simulation.stationary import SteadyState
+from gpu_pnp.simulation.transient import Simulation
+
+VOLTAGE_KEY = "boundary.x_low.potential"
+VOLTAGES = np.linspace(-500, 500, 11).tolist()
+
+
+class Work(NamedTuple):
+    steps: int  # time steps, or points of a curve
+    iterations: int
+
+
+def workload_case(job: str, size: int) -> Case:
+    """`size` is the number of cells along x."""
+    example = {"electrode": "porous_electrode"}.get(job, job)
+    case = Case(**tomllib.loads(example_text(example)))
+    across = max(size // 2, 1) if job == "electrode" else size
+    changes: dict[str, object] = {"grid.cells": [size, across, across], "output.every": None}
+    if job == "charges3d":
+        changes |= {"time.dt": 0.1 / size, "time.end": 1.0}
+    return case.updated(changes)
+
+
+def current_voltage_curve(case: Case, choice: Choice) -> tuple[list[float], int]:
+    """The currents, and the iterations spent."""
+    path, currents, iterations = Continuation(), [], 0
+    for voltage in VOLTAGES:
+        solution = SteadyState(case.updated({VOLTAGE_KEY: voltage}), choice)
+        solution.solve(path.guess(voltage, solution.steady))
+        path.remember(voltage, solution.steady)
+        currents.append(solution.current["x_low"])
+        iterations += solution.iterations
+    return currents, iterations
+
+
+def prepare(job: str, case: Case, choice: Choice, steps: int) -> Callable[[], Work]:
+    """The part to time. For charges3d it follows set-up and a first step; the others are whole."""
+    if job == "nanopore":
+        return lambda: Work(len(VOLTAGES), current_voltage_curve(case, choice)[1])
+    if job == "electrode":
+        return lambda: _march(Simulation(case, choice), None)
+    sim = Simulation(case, choice)
+    sim.step()
+    return lambda: _march(sim, steps)
+
+
+def _march(sim: Simulation, steps: int | None) -> Work:
+    taken = iterations = 0
+    while not sim.finished if steps is None else taken < steps:
+        sim.step()
+        taken, iterations = taken + 1, iterations + sim.iterations
+    return Work(taken, iterations)
