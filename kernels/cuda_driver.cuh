@@ -11,6 +11,7 @@ PNP_INLINE double exponential(double x) { return exp(x); }
 PNP_INLINE float exponential(float x) { return expf(x); }
 PNP_INLINE double logarithm(double x) { return log(x); }
 PNP_INLINE float logarithm(float x) { return logf(x); }
+PNP_INLINE double square_root(double x) { return sqrt(x); }
 PNP_INLINE float square_root(float x) { return sqrtf(x); }
 
 PNP_INLINE double merge(double a, double b, bool is_sum) { return is_sum ? a + b : larger(a, b); }
@@ -35,7 +36,9 @@ PNP_INLINE void run_grid(const Box& box, const Kernel& kernel, double* partials)
   double mine[count + 1];
   PNP_UNROLL for (int n = 0; n < count; ++n) mine[n] = n < Kernel::sums ? 0.0 : kLowest;
 
+#pragma unroll 1
   for (Index i = blockIdx.z; i < box.cells[0]; i += gridDim.z)
+#pragma unroll 1
     for (Index j = Index(blockIdx.y) * blockDim.y + threadIdx.y; j < box.cells[1];
          j += Index(gridDim.y) * blockDim.y)
 #pragma unroll 1

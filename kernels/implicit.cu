@@ -1,16 +1,20 @@
 // Pointwise pieces of the nonlinear iteration and of step control.
 #include "cell.cuh"
 
-// out = smooth + local, where `local` acts through an exponential: beyond 1 it is cut to its
-// logarithm. Totals: |smooth + local|^2 (which shows a NaN), and its largest magnitude.
-struct damped_sum : Pointwise<1, 1> {
+// out = smooth + local. Where there are ions `local` acts through an exponential, so beyond 1 it
+// is cut to its logarithm. Totals: |smooth + local|^2 (which shows a NaN), its largest magnitude,
+// and the largest magnitude of `out` among ions.
+struct damped_sum : Pointwise<1, 2> {
   Spread smooth;
   In local;
+  Spread fluid;
   Out out;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real step = local[at], size = magnitude(step), whole = smooth[at] + step;
-    const real cut = 1 + logarithm(larger(size, real(1)));
-    out[at] = smooth[at] + (size > 1 ? (step > 0 ? cut : -cut) : step);
+    const real kept = (1 + logarithm(larger(size, real(1)))) / larger(size, real(1));
+    const real damped = smooth[at] + step * (1 - fluid[at] + fluid[at] * kept);
+    out[at] = damped;
+    totals.peak[1] = fluid[at] * magnitude(damped);
     totals.sum[0] = square(whole);
     totals.peak[0] = magnitude(whole);
   }

@@ -112,31 +112,48 @@ struct jacobi_update : Pointwise<> {
 };
 PNP_ENTRY(jacobi_update)
 
-// ---- Any other preconditioner. `rho` holds r.z and `curvature` holds p.Ap.
+// ---- Any other preconditioner.
 
-PNP_INLINE real quotient(const double* above, const double* below) {
-  return real(*below > 0 ? *above / *below : 0.0);
+enum CgState { kStep, kTurn, kRhoBefore };
+
+PNP_INLINE double quotient(double above, double below) { return below > 0 ? above / below : 0.0; }
+
+// From `rho` = r.z: beta, the share of the old direction in the new one.
+struct cg_turn : Pointwise<> {
+  Scalars state;
+  Scalars rho;
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    state[kTurn] = quotient(*rho, state[kRhoBefore]);
+    state[kRhoBefore] = *rho;
+  }
+};
+PNP_ENTRY(cg_turn)
+
+// From `curvature` = p.Ap: alpha, the length of the step.
+struct cg_step : Pointwise<> {
+  Scalars state;
+  Scalars curvature;
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    state[kStep] = quotient(state[kRhoBefore], *curvature);
+  }
+};
+PNP_ENTRY(cg_step)
+
+// In the first iteration beta is zero, and p holds anything.
+PNP_INLINE real next_direction(real z, real p, real beta) {
+  const real carried = beta * p;
+  return z + (beta == 0 ? real(0) : carried);
 }
 
-// p = z + beta p
 struct cg_direction : Pointwise<> {
   InOut p;
   In z;
-  Scalars rho;
-  Scalars rho_before;
+  Scalars state;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    const real beta = quotient(rho, rho_before), carried = beta * p[at];
-    p[at] = z[at] + (beta == 0 ? real(0) : carried);  // at first, p holds anything
+    p[at] = next_direction(z[at], p[at], real(state[kTurn]));
   }
 };
 PNP_ENTRY(cg_direction)
-
-struct cg_remember : Pointwise<> {
-  Scalars rho;
-  Scalars rho_before;
-  PNP_INLINE void operator()(const Site&, Totals&) const { *rho_before = *rho; }
-};
-PNP_ENTRY(cg_remember)
 
 // q = A p. Total: p.q.
 struct cg_apply : Stencil<1> {
@@ -158,10 +175,9 @@ struct cg_update : Pointwise<1> {
   InOut r;
   In p;
   In q;
-  Scalars rho;
-  Scalars curvature;
+  Scalars state;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
-    const real alpha = quotient(rho, curvature), left = r[at] - alpha * q[at];
+    const real alpha = real(state[kStep]), left = r[at] - alpha * q[at];
     x[at] += alpha * p[at];
     r[at] = left;
     totals.sum[0] = square(left);
@@ -170,6 +186,7 @@ struct cg_update : Pointwise<1> {
 PNP_ENTRY(cg_update)
 
 // ---- The two diagonal factors exp(S / 2) of the spectral preconditioner, in float32.
+// Its z stays in float32 too, as `scale` times `work`.
 
 PNP_INLINE float half_power(real boltzmann) {
   const float root = square_root(float(boltzmann));
@@ -187,17 +204,27 @@ struct spectral_load : Pointwise<> {
 };
 PNP_ENTRY(spectral_load)
 
-// Total: r.z.
-struct spectral_store : Pointwise<1> {
+// Total: r.z. It applies the factor to `work` in place.
+struct spectral_finish : Pointwise<1> {
   In r;
   In boltzmann;
   double scale;
   Single work;
-  Out z;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
-    const real value = real(scale) * real(work[at] * half_power(boltzmann[at]));
-    totals.sum[0] = double(value) * r[at];
-    z[at] = value;
+    const float value = work[at] * half_power(boltzmann[at]);
+    work[at] = value;
+    totals.sum[0] = scale * value * r[at];
   }
 };
-PNP_ENTRY(spectral_store)
+PNP_ENTRY(spectral_finish)
+
+struct spectral_direction : Pointwise<> {
+  InOut p;
+  double scale;
+  Single work;
+  Scalars state;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    p[at] = next_direction(real(scale) * work[at], p[at], real(state[kTurn]));
+  }
+};
+PNP_ENTRY(spectral_direction)

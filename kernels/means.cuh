@@ -1,8 +1,7 @@
 // The mobility exp(-S) on a face, from the difference of S across it.
 
-enum Mean { kHarmonic, kGeometric, kArithmetic, kEntropic };
-
 // Mobility on the face over the mobility in the near cell; `rise` is S_far - S_near.
+// `mean` is 0 for harmonic, 1 for geometric, 2 for arithmetic and 3 for entropic.
 // Every mean is the geometric one, exp(-rise / 2), times an even function of the rise.
 PNP_INLINE real mobility_ratio(Index mean, real rise) {
   const real half = rise / 2, down = exponential(-half), up = 1 / down, s = half * half;
@@ -14,9 +13,13 @@ PNP_INLINE real mobility_ratio(Index mean, real rise) {
                          s * (real(1. / 362880) +
                               s * (real(1. / 39916800) + s * real(1. / 6227020800))))));
   const real cosh_half = (up + down) / 2;
-  const bool near_zero = s < real(0.25), entropic = mean == kEntropic;
-  const real above = mean == kArithmetic ? cosh_half : entropic && !near_zero ? rise : real(1);
+  const bool near_zero = s < real(0.25);
+  const real entropic_above = near_zero ? real(1) : rise;
   const real entropic_below = near_zero ? series : up - down;
-  const real below = mean == kHarmonic ? cosh_half : entropic ? entropic_below : real(1);
+  // Chosen by factors of 0 and 1, since the host compiler cannot vectorise a branch here.
+  const real entropic = real(mean / 3), arithmetic = real(mean / 2) - entropic;
+  const real harmonic = 1 - real((mean + 3) / 4);
+  const real above = entropic * entropic_above + arithmetic * cosh_half + (1 - entropic - arithmetic);
+  const real below = entropic * entropic_below + harmonic * cosh_half + (1 - entropic - harmonic);
   return down * (above / below);
 }

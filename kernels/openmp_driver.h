@@ -21,6 +21,7 @@ PNP_INLINE double exponential(double x) { return exp(x); }
 PNP_INLINE float exponential(float x) { return expf(x); }
 PNP_INLINE double logarithm(double x) { return log(x); }
 PNP_INLINE float logarithm(float x) { return logf(x); }
+PNP_INLINE double square_root(double x) { return __builtin_sqrt(x); }
 PNP_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
 
 // No kernel reads what another cell of the same launch writes.
@@ -30,7 +31,7 @@ PNP_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
 #define PNP_INDEPENDENT _Pragma("GCC ivdep")
 #endif
 
-constexpr int kLinesPerThread = 32;
+constexpr int kLinesPerThread = 256;
 constexpr Index kPieceCells = 512;
 constexpr Index kPiecesPerFlush = 32;
 constexpr Index kFewestCellsToThread = 8192;

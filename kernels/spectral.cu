@@ -56,6 +56,58 @@ struct line_solve : Pointwise<> {
 };
 PNP_ENTRY(line_solve)
 
+// The same for periodic lines, with shift > 0. The matrix is then a product of two first-order
+// recursions, one each way round the ring, in which a value decays by `keep` per cell.
+struct ring_solve : Pointwise<> {
+  Index length;
+  Index lines;
+  TableOut values;
+  In eigenvalues;
+  double shift;
+  double scale;
+  double weight;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    if (at.k % kLinesPerThread != 0) return;
+    const int width = int(smaller<Index>(kLinesPerThread, lines - at.k));
+    real keep[kLinesPerThread], closure[kLinesPerThread], gain[kLinesPerThread];
+    real carried[kLinesPerThread], power[kLinesPerThread], around[kLinesPerThread];
+    for (int lane = 0; lane < width; ++lane) {
+      const double own = shift + scale * eigenvalues[at.k + lane], link = scale * weight;
+      const double rest = own / 2 + square_root(own * (own / 4 + link));
+      keep[lane] = real(link / (link + rest));
+      closure[lane] = real((link + rest) / rest);  // 1 / (1 - keep), without the subtraction
+      gain[lane] = real(1 / (link + rest));
+      carried[lane] = power[lane] = around[lane] = 0;
+    }
+    real* const first = values + at.k;
+    for (Index n = 0; n < length; ++n)
+      for (int lane = 0; lane < width; ++lane) {
+        carried[lane] = keep[lane] * carried[lane] + first[n * lines + lane];
+        power[lane] = keep[lane] * power[lane] + 1;
+      }
+    for (int lane = 0; lane < width; ++lane) {
+      closure[lane] /= power[lane];  // 1 / (1 - keep^length): every further lap
+      carried[lane] *= closure[lane];
+      power[lane] = 1;
+    }
+    for (Index n = 0; n < length; ++n)
+      for (int lane = 0; lane < width; ++lane) {
+        carried[lane] = keep[lane] * carried[lane] + first[n * lines + lane];
+        first[n * lines + lane] = carried[lane];
+        around[lane] += power[lane] * carried[lane];
+        // Cut off before it turns subnormal, which is slow on a CPU.
+        power[lane] = power[lane] > real(1e-17) ? power[lane] * keep[lane] : real(0);
+      }
+    for (int lane = 0; lane < width; ++lane) carried[lane] = around[lane] * closure[lane];
+    for (Index n = length - 1; n >= 0; --n)
+      for (int lane = 0; lane < width; ++lane) {
+        carried[lane] = keep[lane] * carried[lane] + first[n * lines + lane];
+        first[n * lines + lane] = gain[lane] * carried[lane];
+      }
+  }
+};
+PNP_ENTRY(ring_solve)
+
 // out[i, mode, k] = sum_n basis[n, mode] values[i, n, k], for walls that have no fast transform.
 struct change_basis : Pointwise<> {
   Index length;

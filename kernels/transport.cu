@@ -1,7 +1,6 @@
 // One species' step with S frozen, in the Slotboom variable g = c exp(S - shift).
 #include "cell.cuh"
 #include "means.cuh"
-#include "operator.cuh"
 
 // S = valence psi + excess + crowding. Totals: its largest value and minus its smallest.
 struct drive : Pointwise<0, 2> {
@@ -70,17 +69,20 @@ struct settle : Stencil<4> {
   Around slotboom;
   Out out;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
-    const real given = rhs[cell], diag = matrix_diagonal(cell, diagonal, weights);
-    real gathered = given;
+    const real given = rhs[cell], here = slotboom[cell];
+    real diag = diagonal[cell], gathered = given, product = diag * here;
     PNP_AXES(axis) {
-      gathered += weights[axis][cell] * positive_part(slotboom[cell.high[axis]]) +
-                  weights[axis][cell.low[axis]] * positive_part(slotboom[cell.low[axis]]);
+      const real up = weights[axis][cell], above = slotboom[cell.high[axis]];
+      const real down = weights[axis][cell.low[axis]], below = slotboom[cell.low[axis]];
+      diag += up + down;
+      gathered += up * positive_part(above) + down * positive_part(below);
+      product += up * (here - above) + down * (here - below);
     }
     const real value = diag == 0 ? real(0) : gathered / diag;
     totals.sum[0] = given;
     totals.sum[1] = double(diagonal[cell]) * value;
-    totals.sum[2] = square(given - apply_operator(cell, diagonal, weights, slotboom));
-    totals.sum[3] = square(diag * slotboom[cell]);
+    totals.sum[2] = square(given - product);
+    totals.sum[3] = square(diag * here);
     out[cell] = value;
   }
 };

@@ -76,6 +76,7 @@ class Backend(ABC):
     device: str
     xp: Any  # the array module, for set-up and formulas
     poll_interval = 1  # iterations between looks at a device-side convergence flag
+    has_fast_strided_fft = False
     transform_fields = 0  # the memory that its FFT plans take, in fields
 
     @abstractmethod

@@ -100,7 +100,7 @@ class HostBackend(Backend):
 
     def upload(self, host: Array) -> Array:
         # A CuPy array given as a field must be asked for its values.
-        on_device = hasattr(host, "__cuda_array_interface__")
+        on_device = hasattr(type(host), "__cuda_array_interface__")
         return np.ascontiguousarray(host.get() if on_device else host)
 
     def download(self, array: Array) -> HostArray:

@@ -18,7 +18,7 @@ from gpu_pnp.backends.sources import Signature, signatures
 _PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
 _PER_AXIS["Counts"] = "Index"
 _FIELDS = frozenset({"In", "Around", "Out", "InOut", "Single"})
-_FIXED_DTYPES: dict[str, np.dtype[Any]] = {
+FIXED_DTYPES: dict[str, np.dtype[Any]] = {
     "Single": np.dtype("float32"),
     "Indices": np.dtype("int64"),
     "Scalars": np.dtype("float64"),
@@ -118,8 +118,8 @@ class Launcher:
         else:
             if not isinstance(value, self._array_type):
                 raise LaunchError(f"must be an array of this backend, not {type(value).__name__}")
-            if value.dtype != _FIXED_DTYPES.get(kind, real):
-                raise LaunchError(f"must be {_FIXED_DTYPES.get(kind, real)}, not {value.dtype}")
+            if value.dtype != FIXED_DTYPES.get(kind, real):
+                raise LaunchError(f"must be {FIXED_DTYPES.get(kind, real)}, not {value.dtype}")
             if not value.flags.c_contiguous:
                 raise LaunchError("must be contiguous")
             if kind in _FIELDS and value.shape != box.stored:

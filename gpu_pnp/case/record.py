@@ -79,7 +79,7 @@ def _plain(value: Any) -> Any:
         name = getattr(value, "__qualname__", type(value).__name__)
         return {"callable": name, "sha256": _digest(repr(_essence(value, 3)).encode())}
     if getattr(value, "ndim", 0):
-        host = value.get() if hasattr(value, "__cuda_array_interface__") else value
+        host = value.get() if hasattr(type(value), "__cuda_array_interface__") else value
         return {"array": list(value.shape), "sha256": _digest(np.ascontiguousarray(host).data)}
     return value
 

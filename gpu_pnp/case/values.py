@@ -84,7 +84,7 @@ def _field(value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError("a masked array has cells without a value; fill them first.")
     # A copy, so that the case stays as it was when the caller goes on to change the array.
-    array = value.copy() if hasattr(value, "__cuda_array_interface__") else np.array(value)
+    array = value.copy() if hasattr(type(value), "__cuda_array_interface__") else np.array(value)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"an array must hold real numbers, not {array.dtype}.")
     return array

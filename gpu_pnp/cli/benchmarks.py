@@ -64,7 +64,9 @@ def plan(
 def _read_earlier(path: Path) -> dict[tuple[Any, ...], float]:
     try:
         rows = json.loads(path.read_bytes())["rows"]
-        return {tuple(row[key] for key in _KEYS): float(row["cell_steps_per_second"]) for row in rows}
+        return {
+            tuple(row[key] for key in _KEYS): float(row["cell_steps_per_second"]) for row in rows
+        }
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} was not written by gpu-pnp bench -o.") from None
 
@@ -115,7 +117,10 @@ def _print_details(row: Mapping[str, Any]) -> None:
     table = [["  kernel", "launches/step", "ms/step", "bytes/cell-step", "of triad"]]
     for name, cost in row["kernels"].items():
         if cost["seconds_per_step"] >= _SMALLEST_SHARE_SHOWN * sum(phases.values()):
-            launches, size = f"{cost['launches_per_step']:.1f}", f"{cost['bytes_per_cell_step']:.0f}"
+            launches, size = (
+                f"{cost['launches_per_step']:.1f}",
+                f"{cost['bytes_per_cell_step']:.0f}",
+            )
             time, share = f"{1e3 * cost['seconds_per_step']:.2f}", f"{cost['share_of_triad']:.0%}"
             table.append([f"  {name}", launches, time, size, share])
     print_table(table)

@@ -44,8 +44,11 @@ class Multigrid:
             self._below_top()
             self._stale = False
 
-    def launches(self, r: Array, z: Array, rho: Array) -> list[Launch]:
-        return self._top.cycle(r, z, rho)
+    def apply(self, r: Array, spare: Array, rho: Array) -> list[Launch]:
+        return self._top.cycle(r, spare, rho)
+
+    def turn(self, p: Array, spare: Array, state: Array) -> Launch:
+        return self._top.domain.bind("cg_direction", p=p, z=spare, state=state)
 
 
 class _Level:

@@ -1,11 +1,11 @@
 """M = exp(S / 2) (storage - dt D Laplacian)^-1 exp(S / 2), applied in float32."""
 
 import math
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Launch
+from gpu_pnp.backends.base import Array, Launch, in_turn
 from gpu_pnp.linear.axes import Axis
 from gpu_pnp.linear.transform import TransformSolver
 from gpu_pnp.parallel.domain import Domain
@@ -18,30 +18,35 @@ class Spectral:
 
     def __init__(self, domain: Domain, boltzmann: Array) -> None:
         self._domain, self._boltzmann = domain, boltzmann
-        self._work = domain.field(np.float32)
         self._solvers: dict[tuple[Axis, ...], TransformSolver] = {}
-        self._launches: Sequence[Launch] = ()
+        self._apply: Launch = in_turn([])
+        self._turn: Launch = in_turn([])
         self.axes: tuple[Axis, ...] = ()
         self.storage = self.mobility = 1.0
 
-    def launches(self, r: Array, z: Array, rho: Array) -> list[Launch]:
-        self._vectors = r, z, rho
-        return [self._apply]
+    def apply(self, r: Array, spare: Array, rho: Array) -> list[Launch]:
+        singles = spare.reshape(-1).view(np.float32)
+        self._work = singles[: spare.size].reshape(spare.shape)
+        self._idle = singles[spare.size + spare.size % 2 :]
+        self._r, self._rho = r, rho
+        return [lambda: self._apply()]
 
-    def _apply(self) -> None:
-        for launch in self._launches:
-            launch()
+    def turn(self, p: Array, spare: Array, state: Array) -> Launch:
+        self._p, self._state = p, state
+        return lambda: self._turn()
 
     def start(self, residual: float) -> None:
-        domain, (r, z, rho) = self._domain, self._vectors
+        domain, work = self._domain, self._work
         if self.axes not in self._solvers:
-            self._solvers[self.axes] = TransformSolver(domain, self.axes, self._work, [z])
-        solver = self._solvers[self.axes]
+            idle = [self._idle] if self._idle.size else []
+            self._solvers[self.axes] = TransformSolver(domain, self.axes, work, idle, shifted=True)
+        solve = partial(self._solvers[self.axes].solve, self.storage, self.mobility)
         # Near 1, whatever the case's units, so that float32 has room both ways.
         size = residual / math.sqrt(domain.total_cells)
-        shared = {"r": r, "boltzmann": self._boltzmann, "work": self._work}
-        self._launches = (
-            domain.bind("spectral_load", **shared, scale=1 / size),
-            lambda: solver.solve(self.storage, self.mobility),
-            domain.bind("spectral_store", rho, **shared, scale=size, z=z),
+        shared = {"r": self._r, "boltzmann": self._boltzmann, "work": work}
+        load = domain.bind("spectral_load", **shared, scale=1 / size)
+        finish = domain.bind("spectral_finish", self._rho, **shared, scale=size)
+        self._apply = in_turn([load, solve, finish])
+        self._turn = domain.bind(
+            "spectral_direction", p=self._p, scale=size, work=work, state=self._state
         )

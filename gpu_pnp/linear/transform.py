@@ -38,10 +38,19 @@ class _Workspace:
 
 
 class TransformSolver:
-    """Solves in place in `field`, in that field's precision. It overwrites the `idle` fields."""
+    """Solves in place in `field`, in that field's precision. It overwrites the `idle` arrays.
+
+    `shifted` promises that the shift is always positive, which lets a periodic x axis be solved
+    by recursion, in a fraction of the time of an FFT across memory.
+    """
 
     def __init__(
-        self, domain: Domain, axes: Sequence[Axis], field: Array, idle: Sequence[Array]
+        self,
+        domain: Domain,
+        axes: Sequence[Axis],
+        field: Array,
+        idle: Sequence[Array],
+        shifted: bool = False,
     ) -> None:
         self._domain, self._backend, self._real = domain, domain.backend, field.dtype
         self._workspace = _Workspace(domain, idle, field.dtype)
@@ -56,7 +65,8 @@ class TransformSolver:
         values = field[domain.box.interior]
         for axis in range(x + 1, 3):
             self._add_wall_transform(values, axis)
-        by_lines = domain.distributed or not self._axes[x].periodic
+        self._rings = shifted and (domain.distributed or not domain.backend.has_fast_strided_fft)
+        by_lines = self._rings or domain.distributed or not self._axes[x].periodic
         local = range(x + 1 if by_lines else x, 3)
         fourier = [axis for axis in local if self._axes[axis].basis == "fourier"]
         spectrum, modes = self._add_fourier(values, fourier)
@@ -137,27 +147,24 @@ class TransformSolver:
         if self._domain.distributed:
             lines, mine = self._add_transpose(lines)
             per_line = per_line[mine]
-        if axis.periodic:
+        if axis.periodic and not self._rings:
             spectrum, modes = self._add_fourier(lines.reshape((1, *lines.shape)), [1])
             return self._multiply(
                 spectrum, [np.zeros(1), axis.eigenvalues[modes[1]], per_line[modes[2]]]
             )
-        table = self._table(per_line.reshape((1, 1, -1)))
-        ratios, weight = self._spare_buffer(lines.shape), axis.spacing**-2
-        return lambda shift, scale: self._bind(
-            "line_solve",
-            Box.line(per_line.size),
-            length=axis.cells,
-            lines=per_line.size,
-            values=lines,
-            ratios=ratios,
-            eigenvalues=table,
-            shift=shift,
-            scale=scale,
-            weight=weight,
-            low=axis.low * weight,
-            high=axis.high * weight,
-        )
+        weight = axis.spacing**-2
+        system = {
+            "length": axis.cells,
+            "lines": per_line.size,
+            "values": lines,
+            "eigenvalues": self._table(per_line.reshape((1, 1, -1))),
+            "weight": weight,
+        }
+        if not axis.periodic:
+            ends = {"low": axis.low * weight, "high": axis.high * weight}
+            system |= {"ratios": self._spare_buffer(lines.shape), **ends}
+        kernel, box = "ring_solve" if axis.periodic else "line_solve", Box.line(per_line.size)
+        return lambda shift, scale: self._bind(kernel, box, **system, shift=shift, scale=scale)
 
     def _add_transpose(self, planes: Array) -> tuple[Array, slice]:
         """From this rank's planes of every line, to every plane of this rank's lines."""

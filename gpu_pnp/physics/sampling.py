@@ -75,7 +75,7 @@ class Locations:
             domain.exchange(out)
 
     def _on_device(self, values: Any, shape: tuple[int, ...]) -> Any:
-        if not hasattr(values, "__cuda_array_interface__"):
+        if not hasattr(type(values), "__cuda_array_interface__"):
             values = np.asarray(values)
         if values.dtype.kind not in "biuf":
             raise ValueError(f"gave {values.dtype} values, not real numbers.")

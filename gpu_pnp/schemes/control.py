@@ -77,7 +77,7 @@ class StepControl:
     def nonlinear_tolerance(self) -> float:
         memory = self.memory
         signals = [s / t for s, t in zip(memory.spread, memory.typical, strict=True) if t > 0]
-        return 1e-3 * self._schedule.tolerance * min(1.0, max(signals, default=0.0))
+        return 0.01 * min(self._schedule.tolerance, 0.01) * min(1.0, max(signals, default=0.0))
 
     def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
         volume = self._problem.geometry.fluid_cells * self._problem.model.mesh.cell_volume

@@ -24,7 +24,7 @@ from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Pace
 
-_REDUCTION = 1e-2
+_REDUCTION = 0.05
 _MOST_ITERATIONS = 40
 _LONGEST_STEP = 20.0  # in kT
 _ROUND_OFF = 16
@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 
 class _RoughSolver:
-    """A correction needs only a couple of digits; falling short of them just costs rounds."""
+    """A correction needs only a digit or so; falling short of that just costs rounds."""
 
     def __init__(self, problem: Problem, operator: Operator) -> None:
         self.operator = operator
@@ -94,9 +94,13 @@ class Correction:
         return solver
 
     def _damp(self, out: Array, smooth: Spread, local: Array) -> float:
-        squares, size = self._domain.measure("damped_sum", smooth=smooth, local=local, out=out)
+        squares, size, longest = self._domain.measure(
+            "damped_sum", smooth=smooth, local=local, fluid=self._problem.geometry.fluid, out=out
+        )
         if not math.isfinite(squares):
             raise SolverError("the nonlinear iteration overflowed or met a NaN.")
+        if longest > _LONGEST_STEP:
+            self._domain.combine(out, (_LONGEST_STEP / longest, out))
         return size
 
     def crowding(self, state: State, pace: Pace, time: float, margin: float) -> tuple[Step, float]:
@@ -128,8 +132,11 @@ class Correction:
         domain.combine(mismatch, (1.0, follow), (-1.0, rhs))
         return Step(size, worst <= _ROUND_OFF * domain.epsilon), fullest / (1 + margin)
 
-    def potential(self, state: State, pace: Pace, time: float, conducts: bool) -> Step:
-        """Without `conducts` phi is taken as fixed, as it is in a steady open system."""
+    def potential(self, state: State, pace: Pace, time: float, conducts: bool, fresh: bool) -> Step:
+        """Without `conducts` phi is taken as fixed, as it is in a steady open system.
+
+        Without `fresh` the operators of the last call serve again.
+        """
         problem, domain, poisson = self._problem, self._domain, self._problem.poisson
         residual, rhs, local, follow = (
             domain.scratch(name) for name in ("residual", "rhs", "local", "follow")
@@ -143,19 +150,13 @@ class Correction:
         at_round_off = domain.survey(residual).magnitudes <= _ROUND_OFF * domain.epsilon * unsigned
 
         screened = self._screened
-        screening = screened.operator.bulk
-        problem.weighted_sum(state, (problem.valences**2).tolist(), screening)
-        if self.crowding_step is not None:
-            self._allow_for_crowding(state, residual, screening)
-        domain.combine(
-            screened.operator.diagonal, (1.0, poisson.operator.diagonal), (1.0, screening)
-        )
-        screened.multigrid.invalidate()
+        if fresh or self.crowding_step is not None:  # crowding shares the conducting operator
+            self._linearise(state, pace, time, conducts, residual)
 
         smooth: Spread = 0.0
         if conducts:
             smooth = follow
-            self._follow(state, pace, time, residual, follow)
+            self._follow(residual, follow)
             domain.launch("residual", **poisson.operator.arguments, rhs=residual, x=follow, r=rhs)
         self.iterations += screened.solve(rhs if conducts else residual, local)
         size = self._damp(self.potential_step, smooth, local)
@@ -164,10 +165,6 @@ class Correction:
             self._product(
                 self.crowding_step, domain.scratch("packed"), local, self.crowding_step, -1.0
             )
-        if size > _LONGEST_STEP:
-            extent = domain.survey(self.potential_step)
-            longest = max(extent.most, -extent.least, _LONGEST_STEP)
-            domain.combine(self.potential_step, (_LONGEST_STEP / longest, self.potential_step))
         return Step(size, at_round_off)
 
     def _allow_for_crowding(self, state: State, residual: Array, screening: Array) -> None:
@@ -186,19 +183,32 @@ class Correction:
         self._product(screening, charge, bulky, base=screening, sign=-1.0)
         domain.launch("drop_negative", x=screening)
 
-    def _follow(self, state: State, pace: Pace, time: float, residual: Array, out: Array) -> None:
+    def _linearise(
+        self, state: State, pace: Pace, time: float, conducts: bool, residual: Array
+    ) -> None:
         problem, domain, screened = self._problem, self._domain, self._screened
         poisson, screening = problem.poisson.operator, screened.operator.bulk
-        rhs, local = domain.scratch("rhs"), domain.scratch("local")
-        capacitance = self._conducting.operator.bulk
+        squares = (problem.valences**2).tolist()
+        problem.weighted_sum(state, squares, screening)
+        if self.crowding_step is not None:
+            self._allow_for_crowding(state, residual, screening)
+        domain.combine(screened.operator.diagonal, (1.0, poisson.diagonal), (1.0, screening))
+        screened.multigrid.invalidate()
+        if not conducts:
+            return
+        capacitance, local = self._conducting.operator.bulk, domain.scratch("local")
         capacitance.fill(0)
         if problem.model.grounded:
             self.iterations += screened.solve(poisson.diagonal, local)
             self._product(capacitance, screening, local)
             domain.launch("drop_negative", x=capacitance)
+        self._conduct(state, squares, pace, time, poisson)
+
+    def _follow(self, residual: Array, out: Array) -> None:
+        problem, domain, screened = self._problem, self._domain, self._screened
+        rhs, local = domain.scratch("rhs"), domain.scratch("local")
         self.iterations += screened.solve(residual, local)
-        self._product(rhs, screening, local)
-        solver = self._conduct(state, (problem.valences**2).tolist(), pace, time, poisson)
+        self._product(rhs, screened.operator.bulk, local)
         if not problem.model.grounded and not any(each.reservoirs for each in problem.species):
             domain.remove_mean(rhs)
-        self.iterations += solver.solve(rhs, out)
+        self.iterations += self._conducting.solve(rhs, out)

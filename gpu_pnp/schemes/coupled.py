@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import SolverError
+from gpu_pnp.linear.system import Goal
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, Guess, Pace
@@ -21,8 +22,10 @@ from gpu_pnp.schemes.anderson import Anderson
 from gpu_pnp.schemes.correction import Correction, Step
 
 # Transport residuals fall by the first factor each round, and by up to the second at the end.
-_LOOSE, _TIGHT = 1e-3, 1e-7
-_MIXING_STARTS = 3.0  # in kT; further out, the problem is too far from linear
+_LOOSE, _TIGHT = 1e-2, 1e-6
+_ROUGH = 1e-3  # in kT; a tolerance this wide asks for a starting point, not for an answer
+_STILL_LINEAR = 0.1  # in kT; after a smaller step the correction keeps its operators
+_MIXING_STARTS = 0.7  # in kT; further out, the problem is too far from linear
 _PATIENCE = 30  # rounds without a smaller step
 _NOISE_FACTOR = 32
 
@@ -63,12 +66,10 @@ class CoupledSolver:
         forces: Forces,
         paces: Sequence[Pace],
         guesses: Sequence[Guess] | None = None,
-        depth: float | None = None,
+        goal: Goal | None = None,
     ) -> tuple[Flows, bool]:
         """One transport solve per species, and whether all of them met rtol."""
-        problem, goal = self._problem, self._problem.goal
-        if depth is not None:
-            goal = replace(goal, deepest=depth, shallowest=_LOOSE)
+        problem, goal = self._problem, goal or self._problem.goal
         moves = []
         for species, pace, old, new in zip(
             problem.species, paces, start, state.densities, strict=True
@@ -102,12 +103,15 @@ class CoupledSolver:
         if moves_potential:
             problem.poisson.set_time(time)
         forces = Forces(state.potential, state.crowding, time)
+        goal = replace(
+            problem.goal, rtol=max(problem.goal.rtol, tolerance / 100), shallowest=_LOOSE
+        )
         self._mixer.reset()
         size, best, best_round, previous = math.inf, math.inf, 0, None
         for number in range(most_rounds):
             tight = size <= 30 * tolerance
-            depth = _TIGHT if tight else _LOOSE
-            flows, accurate = self.move_ions(start, state, forces, paces, depth=depth)
+            goal = replace(goal, deepest=_TIGHT if tight else _LOOSE)
+            flows, accurate = self.move_ions(start, state, forces, paces, goal=goal)
             found, fullest, correction.iterations = [], 0.0, 0
             if problem.model.crowded:
                 step, fullest = correction.crowding(
@@ -115,7 +119,9 @@ class CoupledSolver:
                 )
                 found.append(step)
             if moves_potential:
-                found.append(correction.potential(state, shortest, time, conducts))
+                found.append(
+                    correction.potential(state, shortest, time, conducts, size > _STILL_LINEAR)
+                )
             self.iterations += correction.iterations
             self.rounds += 1
             size = _meaningful_size(found)
@@ -123,8 +129,7 @@ class CoupledSolver:
             settled = size <= tolerance and fullest < 1
             if settled and current_tolerance is not None:
                 settled = self._same_current(flows, previous, current_tolerance)
-            # A rough tolerance asks for a starting point, which needs no exact transport.
-            if settled and (tight or accurate or tolerance >= _LOOSE):
+            if settled and (tight or accurate or tolerance >= _ROUGH):
                 break
             if size < best or size > _MIXING_STARTS:
                 best, best_round = size, number

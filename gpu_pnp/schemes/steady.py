@@ -19,7 +19,8 @@ from gpu_pnp.schemes.integrator import Report
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
 _SEALED_STEP = 1e5  # in diffusion times of the box; each such step gains five digits
-_FIRST_RAMP = 10.0  # in kT
+_FIRST_RAMP = 1.0  # in kT; short, since only the later stages have a secant to follow
+_RAMP_GROWTH = 3.0
 _ROUGH = 1e-2  # in kT; enough for a state that only serves as a guess
 _MOST_ROUNDS = 300
 _MOST_STAGES = 200
@@ -141,7 +142,7 @@ class SteadySolver:
             self._earlier.copy_from(self._reached)
             self._reached.copy_from(self.state)
             share, last_stride = poisson.applied_share, stride
-            stride *= 2 if self.solver.rounds - rounds <= 20 else 1
+            stride *= _RAMP_GROWTH if self.solver.rounds - rounds <= 20 else 1
         raise SolverError(
             f"no steady state was found beyond {share:.0%} of the applied potentials."
         )

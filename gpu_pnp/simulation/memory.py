@@ -27,8 +27,8 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     varying += [part for ion in model.ions for part in (ion.diffusivity, ion.source, ion.excess)]
     narrow = np.dtype(model.settings.dtype).itemsize == 4
 
-    # The operator, CG's three vectors and the float32 work array of `spectral`.
-    fields = states * state + 1 + axes + 3 + (1.0 if narrow else 0.5)
+    # The operator and CG's three vectors.
+    fields = states * state + 1 + axes + 3
     fields += sum(part.constant is None for part in varying)
     fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
     fields += backend.transform_fields

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_pnp.backends.base import MOST_TOTALS, Array, Backend, Box, HostArray, Launch
+from gpu_pnp.backends.launcher import FIXED_DTYPES
 from gpu_pnp.backends.plain import NumpyBackend
 from gpu_pnp.backends.selection import Choice
 from gpu_pnp.backends.sources import signatures
@@ -36,7 +37,7 @@ class _Recorder(NumpyBackend):
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls: dict[tuple[str, str], tuple[Box, Mapping[str, Any]]] = {}
+        self.calls: dict[str, tuple[Box, Mapping[str, Any]]] = {}
 
     def bind(
         self,
@@ -46,7 +47,7 @@ class _Recorder(NumpyBackend):
         totals: Array | None,
         arguments: Mapping[str, Any],
     ) -> Launch:
-        self.calls.setdefault((kernel, real.name), (box, arguments))
+        self.calls.setdefault(kernel, (box, arguments))
         return super().bind(kernel, box, real, totals, arguments)
 
 
@@ -61,17 +62,20 @@ def _launch_on_noise(
     """Every array after a launch, and the totals. Noise has no symmetry to hide a wrong index."""
     random, arrays = np.random.default_rng(2), []
 
-    def fresh(value: Any) -> Any:
+    def fresh(value: Any, kind: str) -> Any:
         if isinstance(value, tuple | list):
-            return [fresh(item) for item in value]
+            return [fresh(item, kind) for item in value]
         if not isinstance(value, np.ndarray):
             return value
         noisy = random.uniform(0.1, 0.9, value.shape) if value.dtype.kind == "f" else value
-        arrays.append(backend.upload(noisy.astype(value.dtype)))
+        arrays.append(backend.upload(noisy.astype(FIXED_DTYPES.get(kind, real))))
         return arrays[-1]
 
-    arguments = {name: fresh(value) for name, value in recorded.items()}
-    if "state" in arguments:  # not converged, so that the kernel does not idle
+    kinds = signatures()[kernel].members
+    arguments = {name: fresh(value, kinds[name]) for name, value in recorded.items()}
+    if (
+        kernel.startswith("jacobi") and "state" in arguments
+    ):  # not converged, so that the kernel does not idle
         arguments["state"][2:].fill(0)
     totals = backend.zeros((MOST_TOTALS,), np.float64)
     backend.bind(kernel, box, np.dtype(real), totals, arguments)()
@@ -96,7 +100,7 @@ def compare_with_numpy(backend: Backend, dtype: str, runs: bool = True) -> list[
             found.append(Agreement(name, dtype, worst, _RUN_TOLERANCE[dtype], is_run=True))
     for kernel, signature in signatures().items():
         worst = np.inf  # a kernel that no probe launches counts as failed
-        if (call := recorder.calls.get((kernel, dtype))) is not None:
+        if (call := recorder.calls.get(kernel)) is not None:
             both = (_launch_on_noise(each, kernel, dtype, *call) for each in (backend, reference))
             worst = max(map(_difference, *both))
         precision = "float32" if "Single" in signature.members.values() else dtype

@@ -37,6 +37,7 @@ def _by_value(data: bytes) -> HostArray:
 class CudaBackend(Backend):
     name = "cuda"
     poll_interval = 8
+    has_fast_strided_fft = True
     transform_fields = 4  # a spectrum and a workspace, for Poisson and for `spectral`
 
     def __init__(self, rank_on_host: int = 0) -> None:

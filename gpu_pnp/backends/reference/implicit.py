@@ -6,10 +6,10 @@ from gpu_pnp.backends.reference.cells import Arguments, Cells, Totals
 
 
 def damped_sum(cells: Cells, k: Arguments) -> Totals:
-    whole, size = k.smooth + k.local, abs(k.local)
-    cut = np.where(size > 1, np.sign(k.local) * (1 + np.log(size)), k.local)
-    cells.put(k.out, k.smooth + cut)
-    return cells.dot(whole, whole), cells.peak(abs(whole))
+    whole, size = k.smooth + k.local, np.maximum(abs(k.local), 1)
+    kept = (1 + np.log(size)) / size
+    cells.put(k.out, k.smooth + k.local * (1 - k.fluid + k.fluid * kept))
+    return cells.dot(whole, whole), cells.peak(abs(whole)), cells.peak(k.fluid * abs(k.out))
 
 
 def packing_mismatch(cells: Cells, k: Arguments) -> Totals:

@@ -13,6 +13,7 @@ from gpu_pnp.backends.reference.cells import (
 )
 
 ALPHA, BETA, DONE, ITERATIONS, THRESHOLD, RESIDUAL = range(6)
+STEP, TURN, RHO_BEFORE = range(3)
 
 
 def residual(cells: Cells, k: Arguments) -> Totals:
@@ -64,17 +65,25 @@ def jacobi_update(cells: Cells, k: Arguments) -> None:
     cells.put(k.p, k.z + beta * k.p)
 
 
-def _quotient(above: Array, below: Array) -> float:
-    return float(above[0] / below[0]) if below[0] > 0 else 0.0
+def _quotient(above: float, below: float) -> float:
+    return above / below if below > 0 else 0.0
+
+
+def cg_turn(cells: Cells, k: Arguments) -> None:
+    k.state[TURN], k.state[RHO_BEFORE] = _quotient(k.rho[0], k.state[RHO_BEFORE]), k.rho[0]
+
+
+def cg_step(cells: Cells, k: Arguments) -> None:
+    k.state[STEP] = _quotient(k.state[RHO_BEFORE], k.curvature[0])
+
+
+def _next_direction(cells: Cells, k: Arguments, z: Array) -> None:
+    beta = float(k.state[TURN])
+    cells.put(k.p, z + beta * k.p if beta else z)
 
 
 def cg_direction(cells: Cells, k: Arguments) -> None:
-    beta = _quotient(k.rho, k.rho_before)
-    cells.put(k.p, k.z + beta * k.p if beta else k.z)
-
-
-def cg_remember(cells: Cells, k: Arguments) -> None:
-    k.rho_before[0] = k.rho[0]
+    _next_direction(cells, k, k.z)
 
 
 def cg_apply(cells: Cells, k: Arguments) -> Totals:
@@ -83,7 +92,7 @@ def cg_apply(cells: Cells, k: Arguments) -> Totals:
 
 
 def cg_update(cells: Cells, k: Arguments) -> Totals:
-    alpha = _quotient(k.rho, k.curvature)
+    alpha = float(k.state[STEP])
     x, r = cells.own(k.x), cells.own(k.r)
     x += alpha * cells.own(k.p)
     r -= alpha * cells.own(k.q)
@@ -91,13 +100,17 @@ def cg_update(cells: Cells, k: Arguments) -> Totals:
 
 
 def _half_power(boltzmann: Array) -> Array:
-    return np.where(boltzmann > 0, 1 / np.sqrt(boltzmann.astype(np.float32)), 0)
+    return reciprocal_or_zero(np.sqrt(boltzmann.astype(np.float32)))
 
 
 def spectral_load(cells: Cells, k: Arguments) -> None:
     cells.put(k.work, (k.scale * k.r).astype(np.float32) * _half_power(k.boltzmann))
 
 
-def spectral_store(cells: Cells, k: Arguments) -> Totals:
-    cells.put(k.z, k.scale * (k.work * _half_power(k.boltzmann)).astype(cells.real))
-    return (cells.dot(k.z, k.r),)
+def spectral_finish(cells: Cells, k: Arguments) -> Totals:
+    cells.put(k.work, k.work * _half_power(k.boltzmann))
+    return (k.scale * cells.dot(k.work, k.r),)
+
+
+def spectral_direction(cells: Cells, k: Arguments) -> None:
+    _next_direction(cells, k, k.scale * k.work.astype(cells.real))

@@ -26,5 +26,22 @@ def line_solve(cells: Cells, k: Arguments) -> None:
         values[n] += ratios[n] * values[n + 1]
 
 
+def ring_solve(cells: Cells, k: Arguments) -> None:
+    values = k.values.reshape(k.length, k.lines)
+    own, link = k.shift + k.scale * k.eigenvalues.ravel().astype(float), k.scale * k.weight
+    rest = own / 2 + np.sqrt(own * (own / 4 + link))
+    keep = (link / (link + rest)).astype(cells.real)
+    laps = -1 / np.expm1(k.length * np.log1p(-rest / (link + rest)))
+    for rows in (values, values[::-1]):
+        carried = np.zeros_like(keep)
+        for row in rows:
+            carried = keep * carried + row
+        carried *= laps
+        for row in rows:
+            row += keep * carried
+            carried = row
+    values /= (link + rest).astype(cells.real)
+
+
 def change_basis(cells: Cells, k: Arguments) -> None:
     k.out[...] = np.matmul(k.basis.T, k.values)

@@ -1,0 +1,62 @@
+"""Iterations of multigrid-preconditioned CG to 1e-8, against grid size.
+
+python -m bench.multigrid --size 64 128 192
+"""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+
+import gpu_pnp as pnp
+from gpu_pnp.backends.selection import choose_backend
+from gpu_pnp.case.definition import build_model
+from gpu_pnp.cli.console import print_table
+from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.transport import Forces, Guess, Pace
+from gpu_pnp.tools.workloads import workload_case
+
+
+def sphere_pack(n: int) -> pnp.Case:
+    """The nanopore's baths round 60 random overlapping spheres, which fill about half the box."""
+    centres = np.random.default_rng(7).uniform([0, -12, -12], [32, 12, 12], (60, 3))
+    solid = " | ".join(f"(x - {a})^2 + (y - {b})^2 + (z - {c})^2 < 16" for a, b, c in centres)
+    medium = {"solid": solid, "relative_permittivity": f"where({solid}, 2, 80)", "fixed_charge": 0}
+    return workload_case("nanopore", n).updated({f"medium.{k}": v for k, v in medium.items()})
+
+
+def iterations(case: pnp.Case, backend: str) -> list[int]:
+    """From a guess of zero: Poisson, and a transport step of 1 ns and of 1 ms."""
+    model = build_model(case.updated({"solver.rtol": 1e-8, "solver.preconditioner": "multigrid"}))
+    problem = Problem(model, choose_backend(backend).backend, Communicator())
+    state, zero, out = problem.initial_densities(), problem.domain.field(), problem.domain.field()
+    counts = [problem.poisson.solve(state.densities, 0.0, zero, state.potential)]
+    forces, goal = (
+        Forces(state.potential, 0.0, 0.0),
+        replace(problem.goal, deepest=1e-8, shallowest=1e-8),
+    )
+    for dt in (1.0, 1e6):
+        arguments = forces, Pace(dt), state.densities[0], Guess(zero, zero), goal, out
+        counts.append(problem.transport.advance(problem.species[0], *arguments).iterations)
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, nargs="+", default=[64, 97, 128, 192])
+    parser.add_argument("--backend", default="cpu")
+    options = parser.parse_args()
+    rows: list[list[object]] = [
+        ["geometry", "cells", "Poisson", "transport, 1 ns", "transport, 1 ms"]
+    ]
+    for name, make in (
+        ("sphere pack", sphere_pack),
+        ("nanopore", lambda n: workload_case("nanopore", n)),
+    ):
+        rows += [[name, f"{n}^3", *iterations(make(n), options.backend)] for n in options.size]
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
