@@ -33,8 +33,8 @@ struct reservoir : Pointwise<> {
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
     const real rise = outside - drive[at];
     const real open = boltzmann[at] > 0 ? real(scale) * diffusivity.flat(at) : real(0);
-    const real in = open > 0 ? open * mobility_ratio(mean, -rise) * level[face] : real(0);
-    const real out = open > 0 ? open * mobility_ratio(mean, rise) : real(0);
+    const real in = open > 0 ? open * face_mobility(mean, level[face], -rise) : real(0);
+    const real out = open > 0 ? face_mobility(mean, open, rise) : real(0);
     supply[face] = in;
     drain[face] = out;
     diagonal[at] += out * boltzmann[at];

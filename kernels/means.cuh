@@ -1,9 +1,9 @@
 // The mobility exp(-S) on a face, from the difference of S across it.
 
-// Mobility on the face over the mobility in the near cell; `rise` is S_far - S_near.
+// The mobility on the face, given the mobility `near` on one side and the rise of S from there.
 // `mean` is 0 for harmonic, 1 for geometric, 2 for arithmetic and 3 for entropic.
 // Every mean is the geometric one, exp(-rise / 2), times an even function of the rise.
-PNP_INLINE real mobility_ratio(Index mean, real rise) {
+PNP_INLINE real face_mobility(Index mean, real near, real rise) {
   const real half = rise / 2, down = exponential(-half), up = 1 / down, s = half * half;
   // sinh(half) / half; the series avoids cancellation and is exact to round-off for s < 1/4.
   const real series =
@@ -21,5 +21,5 @@ PNP_INLINE real mobility_ratio(Index mean, real rise) {
   const real harmonic = 1 - real((mean + 3) / 4);
   const real above = entropic * entropic_above + arithmetic * cosh_half + (1 - entropic - arithmetic);
   const real below = entropic * entropic_below + harmonic * cosh_half + (1 - entropic - harmonic);
-  return down * (above / below);
+  return near * down * (above / below);
 }

@@ -108,18 +108,25 @@ struct ring_solve : Pointwise<> {
 };
 PNP_ENTRY(ring_solve)
 
-// out[i, mode, k] = sum_n basis[n, mode] values[i, n, k], for walls that have no fast transform.
-struct change_basis : Pointwise<> {
+// out[i] = left . right[i], a matrix product over `length` terms. It changes the basis along an
+// axis whose walls have no fast transform.
+struct matrix_product : Pointwise<> {
   Index length;
-  Index stride;
-  Table basis;
-  In values;
+  Index columns;
+  Table left;
+  Table right;
   Out out;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    const Index first = at - at.j * stride;
-    real total = 0;
-    for (Index n = 0; n < length; ++n) total += basis[n * length + at.j] * values[first + n * stride];
-    out[at] = total;
+    if (at.k % kLinesPerThread != 0) return;
+    const int width = int(smaller<Index>(kLinesPerThread, columns - at.k));
+    real total[kLinesPerThread];
+    for (int lane = 0; lane < width; ++lane) total[lane] = 0;
+    for (Index n = 0; n < length; ++n) {
+      const real factor = left[at.j * length + n];
+      const real* const row = right + (at.i * length + n) * columns + at.k;
+      for (int lane = 0; lane < width; ++lane) total[lane] += factor * row[lane];
+    }
+    for (int lane = 0; lane < width; ++lane) out[at + lane] = total[lane];
   }
 };
-PNP_ENTRY(change_basis)
+PNP_ENTRY(matrix_product)

@@ -49,7 +49,7 @@ struct assemble : Stencil<> {
     const real start = guess[cell] + real(reach) * (guess[cell] - guess_before[cell]);
     PNP_AXES(axis) {
       const real open = real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid);
-      const real mobility = factor * mobility_ratio(mean, drive[cell.high[axis]] - here);
+      const real mobility = face_mobility(mean, factor, drive[cell.high[axis]] - here);
       weights[axis][cell] = open > 0 ? open * mobility : real(0);
     }
     boltzmann[cell] = wet ? factor : real(0);
@@ -119,7 +119,7 @@ struct face_flux : Stencil<1> {
       const real far = density[cell.high[axis]], rise = drive[cell.high[axis]] - drive[cell];
       const real inverse = real(inverse_spacing[axis]);
       const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid);
-      const real net = mobility_ratio(mean, rise) * near - mobility_ratio(mean, -rise) * far;
+      const real net = face_mobility(mean, near, rise) - face_mobility(mean, far, -rise);
       const real value = open > 0 ? open * net : real(0);
       const real fall = logarithm(near) - logarithm(far) - rise;
       flux[axis][cell] = value;

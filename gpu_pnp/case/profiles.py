@@ -86,7 +86,8 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _headings(above: list[_Row], used: list[int]) -> list[tuple[str, str | None]]:
-    full = [cells for _, cells in above if len(cells) > used[-1]]
+    uncommented = (cells[cells[0] == "#" :] for _, cells in above)
+    full = [cells for cells in uncommented if len(cells) > used[-1]]
     if not full:
         return [("", None)] * len(used)
     headings = [full[-1][k].lstrip("# ") for k in used]

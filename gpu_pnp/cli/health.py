@@ -6,7 +6,7 @@ from gpu_pnp.cli.console import print_table
 from gpu_pnp.cli.solving import announce
 from gpu_pnp.errors import InputError, SolverError
 from gpu_pnp.tools import verify as accuracy
-from gpu_pnp.tools.comparison import compare_with_numpy
+from gpu_pnp.tools.comparison import compare_kernels, compare_runs
 from gpu_pnp.tools.doctor import compile_everything, examine
 
 
@@ -32,22 +32,17 @@ def doctor() -> None:
         print("\nOnly the numpy backend works here, so there are no kernels to test.")
         return
     print(f"\nTesting the {backend.name} backend against numpy:", flush=True)
-    found = [
-        each for dtype in ("float64", "float32") for each in compare_with_numpy(backend, dtype)
-    ]
-    shown = [each for each in found if each.is_run or not each.passed]
+    dtypes = ("float64", "float32")
+    found = [each for dtype in dtypes for each in compare_kernels(backend, dtype)]
+    print(f"{sum(each.passed for each in found)} of {len(found)} kernel instantiations agree.")
+    # Runs on wrong kernels would only fail less clearly.
+    shown = [each for each in found if not each.passed]
+    shown = shown or [each for dtype in dtypes for each in compare_runs(backend, dtype)]
+    verdicts = {True: "ok", False: "FAILED"}
     print_table(
-        (
-            each.name,
-            each.dtype,
-            f"differs by {each.difference:.1e}",
-            "ok" if each.passed else "FAILED",
-        )
-        for each in shown
+        (e.name, e.dtype, f"differs by {e.difference:.1e}", verdicts[e.passed]) for e in shown
     )
-    kernels = [each.passed for each in found if not each.is_run]
-    print(f"{sum(kernels)} of {len(kernels)} kernel instantiations agree.")
-    if not all(each.passed for each in found):
+    if not all(each.passed for each in shown):
         raise SolverError(
             f"The {backend.name} backend gives wrong answers here. Please report this."
         )

@@ -108,16 +108,20 @@ class TransformSolver:
             self._forward.append(partial(self._backend.wall_transform, values, axis, basis))
             self._inverse.append(partial(self._backend.wall_transform, values, axis, "i" + basis))
         elif basis == "dense":
-            length, stride = values.shape[axis], math.prod(values.shape[axis + 1 :])
-            box = Box((values.size // (length * stride), length, stride))
-            source, out = values.reshape(box.cells), self._spare_buffer(box.cells)
             vectors = self._axes[axis].eigenvectors
-            for stage, matrix in ((self._forward, vectors), (self._inverse, vectors.T)):
-                sizes = {"length": length, "stride": stride}
-                change = self._bind(
-                    "change_basis", box, **sizes, basis=self._table(matrix), values=source, out=out
-                )
-                stage.append(in_turn([change, partial(source.__setitem__, ..., out)]))
+            self._forward.append(self._change_basis(values, axis, vectors))
+            self._inverse.append(self._change_basis(values, axis, vectors.T))
+
+    def _change_basis(self, values: Array, axis: int, vectors: HostArray) -> Launch:
+        if axis == 2:
+            shape = 1, values.shape[0] * values.shape[1], values.shape[2]
+            left, right = values, self._table(vectors)
+        else:
+            shape, left, right = values.shape, self._table(vectors.T), values
+        out = self._spare_buffer(shape)
+        sizes = {"length": values.shape[axis], "columns": shape[2]}
+        product = self._bind("matrix_product", Box(shape), **sizes, left=left, right=right, out=out)
+        return in_turn([product, partial(values.__setitem__, ..., out.reshape(values.shape))])
 
     def _add_fourier(self, values: Array, axes: list[int]) -> tuple[Array, list[HostArray]]:
         if not axes or values.size == 0:

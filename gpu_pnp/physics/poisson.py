@@ -45,7 +45,7 @@ class Poisson:
         self._domain = domain = geometry.domain
         self.kappa: Spread = Sampled(model.kappa, geometry.centres).at(0.0)
         extent = domain.survey(self.kappa)
-        self.least_kappa = extent.least
+        self.least_kappa, self.most_kappa = extent.least, extent.most
         if extent.least == extent.most:
             self.kappa = extent.least
         if model.conductors:

@@ -81,7 +81,8 @@ class Locations:
             raise ValueError(f"gave {values.dtype} values, not real numbers.")
         if values.ndim == 0:
             return float(values)
-        if values.ndim != len(shape) or np.broadcast_shapes(values.shape, shape) != shape:
+        fits = (n in (1, wanted) for n, wanted in zip(values.shape, shape, strict=True))
+        if values.ndim != len(shape) or not all(fits):
             raise ValueError(f"gave shape {values.shape}, which does not fit the cells {shape}.")
         return self.domain.backend.upload(values)
 

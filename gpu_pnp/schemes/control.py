@@ -75,6 +75,8 @@ class StepControl:
 
     @property
     def nonlinear_tolerance(self) -> float:
+        if self._problem.model.crowded:
+            return 0.0  # near full packing, the energy is too steep for a rough answer
         memory = self.memory
         signals = [s / t for s, t in zip(memory.spread, memory.typical, strict=True) if t > 0]
         return 0.01 * min(self._schedule.tolerance, 0.01) * min(1.0, max(signals, default=0.0))

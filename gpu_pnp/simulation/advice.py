@@ -18,6 +18,13 @@ class Assessment:
     warnings: list[str]
 
 
+def is_unstable(problem: Problem, dt: float, relaxation_rate: float) -> bool:
+    """Each step multiplies the longest wave by (1 - dt / tau) / (1 + dt D k^2)."""
+    pairs = zip(problem.domain.periodic, problem.model.mesh.size, strict=True)
+    wave = min((2 if wraps else 1) * math.pi / size for wraps, size in pairs)
+    return dt * (relaxation_rate - wave**2 * min(each.slowest for each in problem.species)) > 2
+
+
 def unstable_advice(problem: Problem, dt: float, stable_dt: float) -> str:
     show = problem.model.show
     return (
@@ -52,11 +59,6 @@ def assess(
         )
     schedule = model.schedule
     if not steady and schedule and schedule.scheme == "semi-implicit" and schedule.dt:
-        # The longest wave is multiplied by (1 - dt / tau) / (1 + dt D k^2) at each step.
-        dt = min(schedule.dt, schedule.end)
-        turns = [2 if wraps else 1 for wraps in problem.domain.periodic]
-        waves = min(turn * math.pi / size for turn, size in zip(turns, mesh.size, strict=True))
-        damping = waves**2 * min(each.slowest for each in problem.species)
-        if dt / stable_dt - dt * damping > 2:
+        if is_unstable(problem, min(schedule.dt, schedule.end), 1 / stable_dt):
             warnings.append(unstable_advice(problem, schedule.dt, stable_dt))
     return Assessment(debye, resolution, stable_dt, warnings)

@@ -1,7 +1,7 @@
 """Notices, while a run goes, that its answer deserves a second look."""
 
 from gpu_pnp.schemes.integrator import Integrator, Report
-from gpu_pnp.simulation.advice import unstable_advice
+from gpu_pnp.simulation.advice import is_unstable, unstable_advice
 
 _GROWING_STEPS = 4
 
@@ -17,6 +17,12 @@ class Watch:
         self._said.add(topic)
         return [message] * fresh
 
+    def _mean_relaxation_rate(self, report: Report) -> float:
+        problem = self._integrator.problem
+        speeds = problem.valences**2 * [each.mean_diffusivity for each in problem.species]
+        volume = problem.domain.total_cells * problem.model.mesh.cell_volume
+        return float(speeds @ report.diagnostics.mass) / volume / problem.poisson.most_kappa
+
     def inspect(self, before: Report, after: Report) -> list[str]:
         integrator, problem = self._integrator, self._integrator.problem
         schedule, model = integrator.schedule, problem.model
@@ -31,12 +37,14 @@ class Watch:
         rose = model.dissipates and new.energy - old.energy > new.energy_noise
         grew = new.potential_change > 1.01 * old.potential_change > 1e-9 * new.steepest_jump
         self._growing = self._growing + 1 if grew else 0
-        if schedule.scheme == "semi-implicit" and schedule.dt and "dt" not in self._said:
-            if rose or self._growing >= _GROWING_STEPS:
+        dt = schedule.dt if schedule.scheme == "semi-implicit" else None
+        if dt and "dt" not in self._said:
+            overall = is_unstable(problem, integrator.last_dt, self._mean_relaxation_rate(after))
+            if overall or rose or self._growing >= _GROWING_STEPS:
                 self._growing = 0
                 limit = problem.relaxation_time(integrator.now, after.time)
-                if schedule.dt > (limit if rose else 2 * limit):
-                    return self._once("dt", unstable_advice(problem, schedule.dt, limit))
+                if dt > (limit if rose else 2 * limit):
+                    return self._once("dt", unstable_advice(problem, dt, limit))
         if rose and "dt" not in self._said:
             rise = model.show(new.energy - old.energy, "energy")
             return self._once(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,6 @@ class Agreement:
     dtype: str
     difference: float  # relative to the largest value
     tolerance: float
-    is_run: bool = False
 
     @property
     def passed(self) -> bool:
@@ -91,18 +91,29 @@ def _finish(case: Case, backend: Backend) -> list[HostArray]:
     return [*map(backend.download, fields), np.array(sim.energy)]
 
 
-def compare_with_numpy(backend: Backend, dtype: str, runs: bool = True) -> list[Agreement]:
-    recorder, reference, found = _Recorder(), NumpyBackend(), []
-    for name, case in probe_cases(dtype):
-        expected = _finish(case, recorder)
-        if runs:
-            worst = max(map(_difference, _finish(case, backend), expected))
-            found.append(Agreement(name, dtype, worst, _RUN_TOLERANCE[dtype], is_run=True))
-    for kernel, signature in signatures().items():
+@cache
+def _reference_runs(dtype: str) -> tuple[_Recorder, list[list[HostArray]]]:
+    recorder = _Recorder()
+    return recorder, [_finish(case, recorder) for _, case in probe_cases(dtype)]
+
+
+def compare_runs(backend: Backend, dtype: str) -> list[Agreement]:
+    found = []
+    for (name, case), expected in zip(probe_cases(dtype), _reference_runs(dtype)[1], strict=True):
+        worst = max(map(_difference, _finish(case, backend), expected))
+        found.append(Agreement(name, dtype, worst, _RUN_TOLERANCE[dtype]))
+    return found
+
+
+def compare_kernels(backend: Backend, dtype: str, only: list[str] | None = None) -> list[Agreement]:
+    calls, reference, found = _reference_runs("float32")[0].calls, NumpyBackend(), []
+    for kernel in only or signatures():
         worst = np.inf  # a kernel that no probe launches counts as failed
-        if (call := recorder.calls.get(kernel)) is not None:
-            both = (_launch_on_noise(each, kernel, dtype, *call) for each in (backend, reference))
+        if kernel in calls:
+            both = (
+                _launch_on_noise(b, kernel, dtype, *calls[kernel]) for b in (backend, reference)
+            )
             worst = max(map(_difference, *both))
-        precision = "float32" if "Single" in signature.members.values() else dtype
+        precision = "float32" if "Single" in signatures()[kernel].members.values() else dtype
         found.append(Agreement(kernel, dtype, worst, _KERNEL_TOLERANCE[precision]))
     return found

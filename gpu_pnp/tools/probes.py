@@ -33,7 +33,7 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
         "electrode": [{"name": "gate", "region": "abs(x - 0.5) < 0.1 & z < 0.2", "potential": 0.5}],
         "species.*.volume": 0.1,
         "solver.preconditioner": "multigrid",
-        "time": {"end": 2e-4, "tolerance": 0.5},
+        "time": {"end": 2e-5, "tolerance": 0.5},
         "solver.rtol": 1e-8 if dtype == "float64" else 1e-6,
     }
     yield "solids, electrode, ion size, automatic steps", base.updated(device)

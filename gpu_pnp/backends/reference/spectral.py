@@ -43,5 +43,5 @@ def ring_solve(cells: Cells, k: Arguments) -> None:
     values /= (link + rest).astype(cells.real)
 
 
-def change_basis(cells: Cells, k: Arguments) -> None:
-    k.out[...] = np.matmul(k.basis.T, k.values)
+def matrix_product(cells: Cells, k: Arguments) -> None:
+    k.out[...] = k.left.reshape(-1, k.length) @ k.right.reshape(-1, k.length, k.columns)

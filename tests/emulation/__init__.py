@@ -1,0 +1,1 @@
+"""A GPU made of a CPU: the CUDA execution model, and a strict stand-in for CuPy."""

@@ -1,0 +1,65 @@
+"""Solves the cases of test_mpi.py on however many ranks it is started with.
+
+python mpi_worker.py FOLDER BACKEND [NAME ...]
+"""
+
+import sys
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+
+import gpu_pnp as pnp
+from emulation.standin import emulated_gpu
+from gpu_pnp.parallel.communicator import world
+from gpu_pnp.tools.probes import probe_cases
+from support import cell, example
+
+VOLTAGE = "boundary.x_low.potential"
+
+
+def jobs():
+    jacobi, spectral, walls, device = (
+        case.updated({"output.flux": True}) for _, case in probe_cases("float64")
+    )
+    solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
+    pore = example("nanopore", {"grid.cells": [43, 29, 31], "time": {"end": 0.2, "dt": 0.2}})
+    plane = {"grid": {"cells": [13, 2]}, "medium.fixed_charge": "cos(2*pi*x)"}
+    return {
+        "jacobi": (pnp.run, jacobi),
+        "spectral": (pnp.run, spectral),
+        "float32": (pnp.run, spectral.updated({"solver.dtype": "float32"})),
+        "walls": (pnp.run, walls.updated({"solver.preconditioner": "spectral"})),
+        "device": (pnp.run, device.updated({"solver.rtol": 1e-10})),
+        "pores": (pnp.run, jacobi.updated({"medium.solid": solid, "medium.neutralize": True})),
+        "plane": (pnp.run, spectral.updated(plane)),
+        "implicit": (pnp.run, walls.updated({"time.scheme": "implicit"})),
+        "deep multigrid": (pnp.run, pore.updated({"solver.preconditioner": "multigrid"})),
+        "long line": (pnp.steady, cell(4999, 30, 3.0)),
+        "sweep": (
+            lambda case, *out, **more: pnp.sweep(case, VOLTAGE, [-0.2, 0.2], *out, **more),
+            example("bipolar_membrane", {"grid.cells": [203]}),
+        ),
+    }
+
+
+def solve_all(folder, backend, names=()):
+    with (
+        warnings.catch_warnings(),
+        emulated_gpu() if backend == "emulated" else nullcontext() as gpu,
+    ):
+        warnings.simplefilter("ignore", pnp.PnpWarning)
+        for name, (solve, case) in jobs().items():
+            if name in names or not names:
+                solve(case, folder / f"{name}.zarr", backend="cuda" if gpu else backend)
+        if gpu and world().rank == 1:
+            print(
+                gpu.selected,
+                bool(gpu.counts["pinned allocation"]),
+                bool(gpu.counts["shared with MPI"]),
+            )
+
+
+if __name__ == "__main__":
+    solve_all(Path(sys.argv[1]), sys.argv[2], sys.argv[3:])
