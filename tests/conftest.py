@@ -1,7 +1,6 @@
 import pytest
-from hypothesis import HealthCheck, settings
-
 from emulation.standin import emulated_gpu
+from hypothesis import HealthCheck, settings
 from support import BACKENDS
 
 settings.register_profile(

@@ -8,13 +8,13 @@ import sys
 
 import numpy as np
 import pytest
+from support import HAS_GPU, PROGRAM, cli, process, write_example
 
 from gpu_pnp.backends.base import Box
 from gpu_pnp.backends.launcher import LaunchError
 from gpu_pnp.backends.selection import open_backend
 from gpu_pnp.cli.solving import parse_vary
 from gpu_pnp.examples import example_names
-from support import HAS_GPU, PROGRAM, cli, process, write_example
 
 SHORT = ["--set", "time.dt=0.05", "--set", "time.end=0.2"]
 

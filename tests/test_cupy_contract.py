@@ -8,8 +8,8 @@ from unittest import mock
 import numpy as np
 import pynvml
 import pytest
-
 from emulation.standin import NAMES, RETURNED
+
 from gpu_pnp.backends.base import Reading
 from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.backends.cuda.compilation import ARCHITECTURES, compile_module
@@ -43,9 +43,9 @@ def offered():
                 if table is NAMES:
                     yield path, (name,), ours
                 for member, value in vars(ours).items() if inspect.isclass(ours) else ():
-                    if member != "device" and (member[0] != "_" or inspect.isfunction(value)):
-                        if member not in ("__init__", "_bytes"):
-                            yield path, (name, member), value
+                    public = member[0] != "_" or inspect.isfunction(value)
+                    if public and member not in ("device", "__init__", "_bytes"):
+                        yield path, (name, member), value
 
 
 def test_every_name_and_parameter_exists_in_cupy():

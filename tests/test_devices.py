@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import constants
+from support import cell, example, finish, host, ignoring, salt
 
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.check import check_case
-from support import cell, example, finish, host, ignoring, salt
 
 FARADAY = constants.e * constants.N_A
 THERMAL = constants.k * 298.15 / constants.e
@@ -31,7 +31,7 @@ def layer(concentration, millivolts, cells, width, permittivity=79):
 def test_double_layer_matches_matscipy_along_any_axis(backend, axis):
     case = example("double_layer", {"time.dt": 0.05 if backend != "numpy" else 0.2, "output": None})
     position = "xyz".index(axis)
-    grid = {"cells": [2, 3][:position] + [400], "size": [70, 90][:position] + [100]}
+    grid = {"cells": [*[2, 3][:position], 400], "size": [*[70, 90][:position], 100]}
     boundary = {axis + face[1:]: keys for face, keys in case.boundary.items()}
     result = pnp.run(case.updated({"grid": grid, "boundary": boundary}), backend=backend)
     profile = result.potential[-1].values.reshape(-1, 400)[-1]

@@ -1,11 +1,11 @@
 """Implicit and automatic steps, and finite ion size."""
 
+import assembled
 import numpy as np
 import pytest
-
-import assembled
-import gpu_pnp as pnp
 from support import cell, finish, host, ignoring, properties_case, salt
+
+import gpu_pnp as pnp
 
 RELAXATION = 1e-3 / 0.2
 
@@ -102,7 +102,7 @@ def test_automatic_steps_get_through_a_jump_in_voltage(compiled):
 def test_automatic_steps_give_up_clearly(compiled):
     case = cell(31, 4, 0.0, bath=False, time={"end": 5}).updated({"species.*.source": -1})
     with pytest.raises(
-        pnp.SolverError, match="from t = 1.*no step succeeds.*would become negative"
+        pnp.SolverError, match=r"from t = 1.*no step succeeds.*would become negative"
     ):
         finish(case, compiled)
 

@@ -14,13 +14,13 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
+from support import PROGRAM, ROOT, cell, cli, process, write_example
 
 import gpu_pnp as pnp
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.results import transient
 from gpu_pnp.results.folder import claim
 from gpu_pnp.results.store import committed_attributes
-from support import PROGRAM, ROOT, cell, cli, process, write_example
 
 VOLTAGE = "boundary.x_low.potential"
 STORED = ROOT / "tests" / "data"
@@ -126,7 +126,7 @@ def test_resuming_with_a_later_end_on_another_backend(tmp_path):
         found.drop_vars("iterations"), expected.drop_vars("iterations"), atol=1e-8
     )
     assert_same(pnp.run(case, out, resume=True), found.load())
-    with pytest.raises(pnp.InputError, match="time.end: is before the checkpoint"):
+    with pytest.raises(pnp.InputError, match=r"time.end: is before the checkpoint"):
         pnp.run(case.updated({"time.end": 0.1}), out, resume=True)
 
 
@@ -157,7 +157,7 @@ def test_resuming_with_other_physics_names_the_key(tmp_path):
         pnp.run(case.updated({"species.minus.initial": profile(1)}), out, resume=True), before
     )
     np.save(tmp_path / "d.npy", np.full((9, 5), 2.0))
-    with pytest.raises(pnp.InputError, match="differs in species.plus.diffusivity"):
+    with pytest.raises(pnp.InputError, match=r"differs in species.plus.diffusivity"):
         pnp.run(case, out, resume=True)
 
 
@@ -201,7 +201,7 @@ def test_a_full_disk_leaves_a_result_that_opens_and_resumes(tmp_path, room):
 
     with (
         mock.patch.object(Path, "open", filling),
-        pytest.raises(pnp.InputError, match="No space.*intact"),
+        pytest.raises(pnp.InputError, match=r"No space.*intact"),
     ):
         pnp.run(case, out, checkpoint_seconds=0)
     assert np.isfinite(xr.open_zarr(out).concentration).all()
@@ -292,6 +292,7 @@ def test_plain_xarray_reads_a_result_without_a_warning(tmp_path):
         "--set",
         "time.end=0.1",
     )
-    script = "import xarray; r = xarray.open_zarr('a.zarr').load(); print(r.time.dtype, *r.species.values)"
+    script = "import xarray; r = xarray.open_zarr('a.zarr').load()"
+    script += "; print(r.time.dtype, *r.species.values)"
     done = process(PROGRAM[0], "-W", "error", "-c", script, cwd=tmp_path)
     assert (done.stdout, done.stderr) == ("float64 Na Cl\n", "")

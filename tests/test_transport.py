@@ -1,17 +1,17 @@
 """One step against an assembled matrix, and the guarantees that hold at any tolerance."""
 
+import assembled
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
+from support import BACKENDS, MEANS, finish, host, ignoring, salt
 
-import assembled
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import open_backend
 from gpu_pnp.physics.transport import Guess, Pace
 from gpu_pnp.tools.comparison import compare_kernels
-from support import BACKENDS, MEANS, finish, host, ignoring, salt
 
 PRECONDITIONERS = ["jacobi", "spectral", "multigrid"]
 shapes = st.lists(st.sampled_from([1, 2, 3, 5, 7]), min_size=1, max_size=3).map(tuple)
@@ -193,7 +193,7 @@ def test_non_convergence_is_an_error_that_keeps_the_state(backend, preconditione
     initial = np.random.default_rng(6).uniform(1, 2, (11, 13))
     solver = {"max_iterations": 2, "preconditioner": preconditioner}
     sim = pnp.Simulation(tracer(initial, landscape((11, 13), 6), solver=solver), backend)
-    with pytest.raises(pnp.SolverError, match="step 1.*for a.*not converge in 2 iterations"):
+    with pytest.raises(pnp.SolverError, match=r"step 1.*for a.*not converge in 2 iterations"):
         sim.step()
     assert (sim.time, sim.steps) == (0, 0)
     assert (host(sim.concentration)[0] == initial).all()
@@ -216,7 +216,7 @@ def test_a_charged_periodic_box(backend):
         {"species.plus.initial": "0.1 + 0.2", "species.minus.initial": 0.3},
     ):
         assert abs(host(finish(case.updated(changes), backend).potential)).max() < 1e-14
-    with pytest.raises(pnp.SolverError, match="step 1.*net charge"):
+    with pytest.raises(pnp.SolverError, match=r"step 1.*net charge"):
         finish(case.updated({"species.plus.source": 1}), backend)
 
 

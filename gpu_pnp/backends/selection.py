@@ -43,7 +43,7 @@ def choose_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> 
     name = name.lower()
     if name not in ("auto", *FASTEST_FIRST):
         raise InputError(f"Unknown backend {name!r}. Choose auto, {', '.join(FASTEST_FIRST)}.")
-    passed_over = {}
+    passed_over: dict[str, str] = {}
     for candidate in FASTEST_FIRST if name == "auto" else (name,):
         try:
             return Choice(open_backend(candidate, rank_on_host, ranks_on_host), passed_over)

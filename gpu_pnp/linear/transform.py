@@ -7,7 +7,7 @@ A walled x axis takes tridiagonal solves instead, whatever its two ends are.
 import math
 from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -180,7 +180,7 @@ class TransformSolver:
         height = planes.shape[0]
         blocks = [
             (planes[:, a:b], packed[a * height : b * height].reshape((height, b - a)))
-            for a, b in zip(edges, edges[1:], strict=False)
+            for a, b in pairwise(edges)
         ]
         outgoing = packed, [height * share for share in shares]
         incoming = lines, [count * shares[ranks.rank] for count in domain.counts]

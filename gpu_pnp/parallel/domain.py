@@ -70,7 +70,7 @@ class Domain:
             )
         self.backend, self.communicator = backend, communicator
         self.real: np.dtype[Any] = np.dtype(real)
-        self.epsilon = float(np.finfo(self.real).eps)
+        self.epsilon = float(np.finfo(self.real.name).eps)
         self.cells, self.periodic = tuple(cells), tuple(periodic)
         self.total_cells = math.prod(cells)
         self.distributed = ranks > 1

@@ -65,7 +65,7 @@ class Geometry:
         """Flat positions in a field, from indices among this rank's own cells."""
         box = self.domain.box
         shifted = [at + ghost for at, ghost in zip(padded(cells, 0), box.ghosts, strict=True)]
-        return np.ravel_multi_index(shifted, box.stored).astype(np.int64).reshape((1, 1, -1))
+        return np.asarray(np.ravel_multi_index(shifted, box.stored), np.int64).reshape((1, 1, -1))
 
     def values_at(self, field: Spread, cells: Array) -> Array:
         """A field's values in a list of cells."""

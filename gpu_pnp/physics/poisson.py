@@ -144,8 +144,9 @@ class Poisson:
             return
         unsigned += domain.survey(self.fixed_charge.at(time)).magnitudes
         if abs(net) > tolerance * unsigned:
+            charge = model.show(net * model.mesh.cell_volume, "charge")
             raise ChargeImbalance(
-                f"the box holds a net charge of {model.show(net * model.mesh.cell_volume, 'charge')}"
+                f"the box holds a net charge of {charge}"
                 f" ({abs(net) / unsigned:.1e} of all its charge), and no potential is fixed. "
                 "Balance the charge, fix a potential on a boundary, or set "
                 "medium.neutralize = true for a uniform background."

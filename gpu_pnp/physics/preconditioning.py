@@ -38,9 +38,9 @@ class TransportSolvers:
             return "multigrid"  # on a line it is a direct solve
         stiffness = dt * species.fastest * sum(self._geometry.inverse_square_spacing)
         plain = species.slowest == species.fastest and not self._geometry.has_solids
-        if plain and can_transform(species.axes) and span <= _SPECTRAL_SPAN:
-            if stiffness <= _SPECTRAL_STIFFNESS:
-                return "jacobi" if stiffness <= _JACOBI_STIFFNESS else "spectral"
+        mild = span <= _SPECTRAL_SPAN and stiffness <= _SPECTRAL_STIFFNESS
+        if plain and mild and can_transform(species.axes):
+            return "jacobi" if stiffness <= _JACOBI_STIFFNESS else "spectral"
         return "jacobi" if stiffness <= _JACOBI_STIFFNESS_ON_GEOMETRY else "multigrid"
 
     def prepare(

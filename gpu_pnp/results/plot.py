@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 import xarray as xr
+from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
@@ -26,7 +27,7 @@ _STYLE: Any = {
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
-    "axes.prop_cycle": matplotlib.cycler(
+    "axes.prop_cycle": cycler(
         color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
     ),
 }

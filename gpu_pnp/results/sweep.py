@@ -132,7 +132,7 @@ class _Sweep:
         solution, failure = self._solve(value)
         writer = self._writer = self._writer or self._open(solution)
         mesh = solution._problem.model.mesh
-        row = {"point": value, "converged": not failure}
+        row: dict[str, Any] = {"point": value, "converged": not failure}
         row |= {"cell_size": mesh.spacing, "origin": mesh.origin}
         point: dict[str, Any] = {"value": value, "failure": failure}
         if failure:
@@ -158,7 +158,7 @@ class _Sweep:
 
 
 def _blank_row(species: int, terminals: int) -> dict[str, Any]:
-    shapes = dict.fromkeys(("energy", "current_noise"), ())
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("energy", "current_noise"), ())
     shapes |= dict.fromkeys(("mass", "min_concentration"), (species,))
     shapes |= dict.fromkeys(("current", "charge"), (terminals,)) | {"inflow": (species, terminals)}
     return {name: np.full(shape, math.nan) for name, shape in shapes.items()} | {"iterations": 0}

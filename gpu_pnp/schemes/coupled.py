@@ -142,7 +142,7 @@ class CoupledSolver:
                 self._mixer.advance(unknowns, steps)
         else:
             raise SolverError(
-                f"the nonlinear iteration still changed by {size:.1e} kT after {most_rounds} rounds."
+                f"the nonlinear iteration still moved {size:.1e} kT after {most_rounds} rounds."
             )
         if moves_potential:
             self._finish_potential(state, time)

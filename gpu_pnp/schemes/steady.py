@@ -44,7 +44,7 @@ class SteadySolver:
 
     def _pace(self, species: GridSpecies) -> Pace:
         """Pores with a reservoir need no storage. A sealed one needs some, to keep its mass."""
-        problem, domain, pores = self.problem, self.problem.domain, self.problem.transport.pores
+        domain, pores = self.problem.domain, self.problem.transport.pores
         none = _NO_STORAGE[domain.real.name]
         if species.closed and species.slowest > 0:
             return Pace(self._span, self._sealed_storage, equilibrium=True)

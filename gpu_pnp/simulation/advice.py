@@ -22,7 +22,8 @@ def is_unstable(problem: Problem, dt: float, relaxation_rate: float) -> bool:
     """Each step multiplies the longest wave by (1 - dt / tau) / (1 + dt D k^2)."""
     pairs = zip(problem.domain.periodic, problem.model.mesh.size, strict=True)
     wave = min((2 if wraps else 1) * math.pi / size for wraps, size in pairs)
-    return dt * (relaxation_rate - wave**2 * min(each.slowest for each in problem.species)) > 2
+    slowest: float = min(each.slowest for each in problem.species)
+    return dt * (relaxation_rate - wave**2 * slowest) > 2
 
 
 def unstable_advice(problem: Problem, dt: float, stable_dt: float) -> str:
@@ -57,8 +58,9 @@ def assess(
             "so double layers are unresolved and their charge will be too low. If they matter, "
             f"use cells no wider than {model.show(debye / 2, 'length')}."
         )
-    schedule = model.schedule
-    if not steady and schedule and schedule.scheme == "semi-implicit" and schedule.dt:
-        if is_unstable(problem, min(schedule.dt, schedule.end), 1 / stable_dt):
+    schedule = None if steady else model.schedule
+    if schedule is not None and schedule.scheme == "semi-implicit" and schedule.dt:
+        longest = min(schedule.dt, schedule.end)
+        if is_unstable(problem, longest, 1 / stable_dt):
             warnings.append(unstable_advice(problem, schedule.dt, stable_dt))
     return Assessment(debye, resolution, stable_dt, warnings)

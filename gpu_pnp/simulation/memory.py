@@ -28,7 +28,7 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     narrow = np.dtype(model.settings.dtype).itemsize == 4
 
     # The operator and CG's three vectors.
-    fields = states * state + 1 + axes + 3
+    fields: float = states * state + 1 + axes + 3
     fields += sum(part.constant is None for part in varying)
     fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
     fields += backend.transform_fields

@@ -68,7 +68,7 @@ def _launch_on_noise(
         if not isinstance(value, np.ndarray):
             return value
         noisy = random.uniform(0.1, 0.9, value.shape) if value.dtype.kind == "f" else value
-        arrays.append(backend.upload(noisy.astype(FIXED_DTYPES.get(kind, real))))
+        arrays.append(backend.upload(np.array(noisy, FIXED_DTYPES.get(kind, real))))
         return arrays[-1]
 
     kinds = signatures()[kernel].members

@@ -130,5 +130,6 @@ for _name in ("add", "sub", "mul", "truediv"):
     setattr(ndarray, f"__r{_name}__", lambda a, b, f=_plain: compute(f, b, a))
     setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"i{_name}")))
 for _name in ("eq", "ne", "gt"):
-    setattr(ndarray, f"__{_name}__", lambda a, b, f=getattr(operator, _name): compute(f, a, b))
+    _plain = getattr(operator, _name)
+    setattr(ndarray, f"__{_name}__", lambda a, b, f=_plain: compute(f, a, b))
 ndarray.__neg__ = lambda self: compute(operator.neg, self)

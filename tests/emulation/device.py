@@ -46,7 +46,7 @@ class Device:
 
     def run(self, function, grid, block, arguments):
         """`arguments` are bytes, as the driver would copy them."""
-        if not (1 <= grid[0] < 2**31 and 1 <= min(grid) and max(grid[1:]) <= 65535):
+        if not (1 <= grid[0] < 2**31 and min(grid) >= 1 and max(grid[1:]) <= 65535):
             raise EmulationError(f"invalid grid {grid}")
         if math.prod(block) > 1024 or math.prod(block) % 32:
             raise EmulationError(f"invalid block {block}")

@@ -1,0 +1,40 @@
+# Every target sets up what it needs in .venv.
+
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+# The CUDA extra that suits the NVIDIA driver (580 and later run CUDA 13), or none without one.
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | \
+	awk -F. 'NR == 1 && $$1 + 0 > 0 { print ($$1 >= 580 ? "cuda13" : "cuda12") }')
+BIN := .venv/bin
+comma := ,
+
+.PHONY: demo install test lint
+demo: install
+	mkdir -p demo
+	$(BIN)/gpu-pnp example charges3d > demo/charges3d.toml
+	$(BIN)/gpu-pnp run demo/charges3d.toml -o demo/charges3d.zarr --overwrite
+	$(BIN)/gpu-pnp plot demo/charges3d.zarr -o demo/charges3d.png
+
+install: .venv/has-base$(CUDA)
+
+test: .venv/has-dev$(CUDA)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/has-dev$(CUDA)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+	$(BIN)/hadolint Dockerfile
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "gpu-pnp needs Python 3.11 or later." >&2; exit 2; }
+	$(PYTHON) -m venv .venv
+
+.venv/has-base$(CUDA): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.$(if $(CUDA),[$(CUDA)])'
+	touch $@
+
+.venv/has-dev$(CUDA): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev$(if $(CUDA),$(comma)$(CUDA))]'
+	touch $@
