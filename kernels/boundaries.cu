@@ -16,6 +16,7 @@ struct reservoir : Pointwise<> {
   double cell_excess_share;
   Elsewhere excess;
   Elsewhere diffusivity;
+  Elsewhere fluid;
   double valence;
   double scale;
   Index mean;
@@ -32,7 +33,7 @@ struct reservoir : Pointwise<> {
     const real outside = real(valence) * (potential[at] + depth[face] * displacement) +
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
     const real rise = outside - drive[at];
-    const real open = boltzmann[at] > 0 ? real(scale) * diffusivity.flat(at) : real(0);
+    const real open = real(scale) * diffusivity.flat(at) * fluid.flat(at);
     const real in = open > 0 ? open * face_mobility(mean, level[face], -rise) : real(0);
     const real out = open > 0 ? face_mobility(mean, open, rise) : real(0);
     supply[face] = in;
@@ -99,12 +100,13 @@ struct run_sums : Pointwise<> {
 };
 PNP_ENTRY(run_sums)
 
-struct scale_pores : Pointwise<> {
+// x = scale x + shift, where `table` holds those two numbers for each pore.
+struct adjust_pores : Pointwise<> {
   Indices labels;
-  Scalars factors;
+  Scalars table;
   InOut x;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    x[at] = real(factors[labels[at]] * x[at]);
+    x[at] = real(table[2 * labels[at]] * x[at] + table[2 * labels[at] + 1]);
   }
 };
-PNP_ENTRY(scale_pores)
+PNP_ENTRY(adjust_pores)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
+from gpu_pnp.errors import SolverError
 from gpu_pnp.parallel.domain import padded
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
@@ -19,6 +20,14 @@ class Frozen(NamedTuple):
     potential_time: float
 
 
+def _require_finite(species: GridSpecies, total: float) -> None:
+    if not np.isfinite(total):
+        raise SolverError(
+            f"the flux of {species.name} overflows: its energy jumps too far across one face. "
+            "Check the potentials, and that the initial concentrations balance the fixed charge."
+        )
+
+
 def _wall_flows(
     problem: Problem, species: GridSpecies, density: Array, frozen: Frozen
 ) -> tuple[HostArray, HostArray]:
@@ -29,6 +38,7 @@ def _wall_flows(
         guess = Guess(density, density)
         transport.assemble(species, frozen.forces, Pace(1.0), density, guess, domain.scratch("p"))
     flows = domain.measure_all([opening.inflow_call(density) for opening in species.openings])
+    _require_finite(species, float(np.sum(flows)))
     return transport.rates(species, flows, 1.0)
 
 
@@ -51,6 +61,7 @@ def dissipation(problem: Problem, species: GridSpecies, density: Array, frozen: 
         inverse_spacing=padded([1 / h for h in problem.model.mesh.spacing], 0.0),
         flux=problem.transport.operator.weights,
     )
+    _require_finite(species, total)
     return total * problem.model.mesh.cell_volume
 
 

@@ -55,7 +55,7 @@ class Pores:
         self._order = upload(order + domain.distributed * (flat.size // domain.shape[0]))
         self._starts = upload(np.append(starts, order.size))
         self._pairs = domain.backend.zeros((starts.size, 2), np.float64)
-        self._factors = domain.backend.zeros((self.count + 1,), np.float64)
+        self._table = domain.backend.zeros((self.count + 1, 2), np.float64)
 
     def sums(self, plain: Array, x: Array, y: Array) -> HostArray:
         """Per pore (after an empty entry for the solid): the sums of `plain` and of x y."""
@@ -69,6 +69,14 @@ class Pores:
             totals[:, self._pore_of_run[first]] = np.add.reduceat(pairs, first, axis=1)
         return domain.communicator.add_up(totals)
 
-    def scale(self, field: Array, factors: HostArray) -> None:
-        self._domain.backend.copy_in(factors, self._factors)
-        self._domain.launch("scale_pores", labels=self.labels, factors=self._factors, x=field)
+    def totals(self, field: Array) -> HostArray:
+        """The sum over each pore; a single pore has no entry for the solid."""
+        if self.count == 1:
+            return np.array([self._domain.survey(field).total])
+        return self.sums(field, field, field)[0]  # type: ignore[no-any-return]
+
+    def adjust(self, field: Array, scale: HostArray | float, shift: HostArray | float) -> None:
+        table = np.empty((self.count + 1, 2))
+        table[:, 0], table[:, 1] = scale, shift
+        self._domain.backend.copy_in(table, self._table)
+        self._domain.launch("adjust_pores", labels=self.labels, table=self._table, x=field)

@@ -50,7 +50,7 @@ class Problem:
                 self.geometry.centres.sample(ion.initial, 0.0, density, self.geometry.fluid)
         faults.raise_if_any()
         for species, density in zip(self.species, state.densities, strict=True):
-            self.transport.keep_mass(species, density)
+            self.transport.balance.keep(species, density)
         if self.model.crowded:
             self.packing(state, state.crowding)
             if (most := self.domain.survey(state.crowding).most) >= 1:

@@ -16,6 +16,7 @@ from gpu_pnp.case.model import Model
 from gpu_pnp.errors import SolverError, blaming
 from gpu_pnp.linear.system import Goal, NotConverged, Operator
 from gpu_pnp.parallel.domain import Call
+from gpu_pnp.physics.balance import MassBalance
 from gpu_pnp.physics.geometry import Geometry
 from gpu_pnp.physics.pores import Pores
 from gpu_pnp.physics.preconditioning import TransportSolvers
@@ -26,10 +27,6 @@ LARGEST_SPAN = {"float64": 1200.0, "float32": 110.0}
 _RESTARTS = 6
 
 
-class OutOfRange(SolverError):
-    pass
-
-
 @dataclass(frozen=True)
 class Pace:
     """A step of length span / storage. A steady solve has a storage near zero."""
@@ -37,7 +34,7 @@ class Pace:
     span: float
     storage: float = 1.0
     sealed: Spread = None  # a storage field to use instead, where pores differ
-    equilibrium: bool = False  # g is known to be uniform in each pore
+    resting: HostArray | None = None  # per pore, 1 where g is known to be uniform
 
 
 class Forces(NamedTuple):
@@ -52,6 +49,12 @@ class Guess(NamedTuple):
     density: Array
     before: Array
     reach: float = 0.0
+
+
+class _System(NamedTuple):
+    rhs: Array
+    scale: float | None  # of its residuals; None for the norm of `rhs`
+    span: float  # of S
 
 
 class Moved(NamedTuple):
@@ -69,7 +72,7 @@ class Transport:
         axes = frozenset(domain.x_axis + wall.axis for wall in model.walls if wall.reservoirs)
         self.operator = Operator(domain.field(), domain.faces(), geometry.spacing, axes)
         self._boltzmann: Array = None
-        self._kept: dict[int, HostArray] = {}
+        self.balance = MassBalance(domain, self.pores, self.operator.diagonal)
         self._use_boltzmann(domain.field() if axes else self.operator.diagonal)
 
     def _use_boltzmann(self, array: Array) -> None:
@@ -77,13 +80,6 @@ class Transport:
         self._boltzmann = self.operator.bulk = array
         asked = self._model.settings.preconditioner
         self.solvers = TransportSolvers(self._geometry, self.operator, array, asked)
-
-    def keep_mass(self, species: GridSpecies, density: Array) -> None:
-        """Note a closed species' mass, so that round-off cannot build up over many steps."""
-        if species.closed and self.pores.count > 1:
-            self._kept[species.index] = self.pores.sums(density, density, density)[0]
-        elif species.closed:
-            self._kept[species.index] = np.array([self._domain.survey(density).total])
 
     def drive(self, species: GridSpecies, forces: Forces) -> tuple[Array, float, float]:
         """S in a scratch field, and its smallest and largest value."""
@@ -97,20 +93,11 @@ class Transport:
             fluid=self._geometry.fluid,
             out=out,
         )
-        limit = LARGEST_SPAN[self._domain.real.name]
-        if not 0 <= most + least <= limit:
-            remedy = 'Use solver.dtype = "float64", or check' if limit < 1000 else "Check"
-            raise OutOfRange(
-                f"the energy of {species.name} spans {most + least:.4g} kT across the box, but "
-                f"{self._domain.real} carries {limit:g}. {remedy} the applied potentials, that "
-                "the initial concentrations balance the fixed charge, and that dt is stable."
-            )
         return out, -least, most
 
     def assemble(
         self, species: GridSpecies, forces: Forces, pace: Pace, start: Array, guess: Guess, g: Array
-    ) -> tuple[Array, float | None, float]:
-        """Returns the right side, the scale of its residuals (None: its norm), and S's span."""
+    ) -> _System:
         domain, operator, time = self._domain, self.operator, forces.time
         storage = pace.storage if pace.sealed is None else pace.sealed
         stored_whole = pace.sealed is None and pace.storage == 1
@@ -129,13 +116,13 @@ class Transport:
             "diffusivity": species.diffusivity.at(time),
             "mean": self._model.settings.mean,
             "boltzmann": self._boltzmann,
+            "fluid": self._geometry.fluid,
         }
         domain.launch(
             "assemble",
             **medium,
             **operator.arguments,
             shift=(least + most) / 2,
-            fluid=self._geometry.fluid,
             storage=storage,
             scale=[pace.span * inverse for inverse in self._geometry.inverse_square_spacing],
             guess=guess.density,
@@ -158,7 +145,7 @@ class Transport:
                 reservoir.connect(operator, rhs, time, pace.span, medium)
                 squares += pace.storage**2 * reservoir.level_squares
             scale = math.sqrt(squares)
-        return rhs, scale, most - least
+        return _System(rhs, scale, most - least)
 
     def advance(
         self,
@@ -172,36 +159,17 @@ class Transport:
     ) -> Moved:
         """`out` may be one of the guess's arrays, but not `start`."""
         domain, settled = self._domain, self._domain.scratch("p")
-        rhs, scale, span = self.assemble(species, forces, pace, start, guess, out)
-        iterations, accurate = 0, True
-        if pace.equilibrium:
+        system = self.assemble(species, forces, pace, start, guess, out)
+        self._require_in_range(species, system.span)
+        if pace.resting is not None and pace.resting.all():
             settled.fill(1)
-            balance = domain.survey(rhs).total, domain.survey(self.operator.diagonal).total
+            iterations, accurate = 0, True
+            sums = np.array(
+                [self.pores.totals(each) for each in (system.rhs, self.operator.diagonal)]
+            )
         else:
-            name = self.solvers.choose(species, pace.span / pace.storage, span)
-            solver = self.solvers.prepare(name, species, pace.storage, pace.span)
-            for _ in range(_RESTARTS):
-                limit = goal.max_iterations - iterations
-                with blaming(f"for {species.name}"):
-                    done = solver.solve(rhs, out, replace(goal, scale=scale, max_iterations=limit))
-                iterations += done.iterations
-                wanted, held, squares, gross = domain.measure(
-                    "settle", **self.operator.arguments, rhs=rhs, slotboom=out, out=settled
-                )
-                # CG's running residual can drift from the true one, so the true one decides.
-                if math.sqrt(squares) <= 10 * done.threshold + 64 * domain.epsilon * math.sqrt(
-                    gross
-                ):
-                    break
-            else:
-                raise NotConverged(
-                    f"round-off keeps the solve for {species.name} from converging, with its "
-                    f"energy spanning {span:.4g} kT. Try a smaller time.dt or a finer grid."
-                )
-            balance = wanted, held
-            accurate = done.residual <= goal.rtol * (done.rhs if scale is None else scale)
-
-        factor = self._conserve(species, pace, rhs, settled, balance)
+            iterations, accurate, sums = self._solve(species, pace, system, goal, out, settled)
+        factor = self.balance.restore(species, pace.storage, sums, settled)
         arguments = {
             "factor": factor,
             "boltzmann": self._boltzmann,
@@ -220,6 +188,61 @@ class Transport:
             )
         return Moved(iterations, accurate, *self.rates(species, flows, pace.span))
 
+    def _solve(
+        self, species: GridSpecies, pace: Pace, system: _System, goal: Goal, g: Array, out: Array
+    ) -> tuple[int, bool, HostArray]:
+        """Solves in g and leaves the swept result in `out`.
+
+        Returns the iterations, whether rtol was met, and both sides of each pore's balance.
+        """
+        domain, rhs, pores = self._domain, system.rhs, self.pores
+        name = self.solvers.choose(species, pace.span / pace.storage, system.span)
+        solver = self.solvers.prepare(name, species, pace.storage, pace.span)
+        if pace.resting is not None:  # those pores sit the solve out
+            set_aside = pores.totals(rhs) * pace.resting
+            for field in (rhs, g):
+                pores.adjust(field, 1 - pace.resting, 0.0)
+        iterations = 0
+        for _ in range(_RESTARTS):
+            left = replace(
+                goal, scale=system.scale, max_iterations=goal.max_iterations - iterations
+            )
+            with blaming(f"for {species.name}"):
+                done = solver.solve(rhs, g, left)
+            iterations += done.iterations
+            if name == "multigrid" and pores.count > 1:
+                self.balance.level(rhs, g)
+            *sums, squares, gross = domain.measure(
+                "settle", **self.operator.arguments, rhs=rhs, slotboom=g, out=out
+            )
+            # CG's running residual can drift from the true one, so the true one decides.
+            round_off = 64 * domain.epsilon * math.sqrt(gross)
+            if math.sqrt(squares) <= 10 * done.threshold + round_off:
+                break
+        else:
+            raise NotConverged(
+                f"round-off keeps the solve for {species.name} from converging, with its energy "
+                f"spanning {system.span:.4g} kT. Try a smaller time.dt or a finer grid."
+            )
+        accurate = done.residual <= goal.rtol * (done.rhs if system.scale is None else system.scale)
+        if pores.count == 1:
+            return iterations, accurate, np.array(sums)[:, None]
+        if pace.resting is None:
+            return iterations, accurate, pores.sums(rhs, self.operator.diagonal, out)
+        pores.adjust(out, 1 - pace.resting, pace.resting)
+        wanted, held = pores.sums(rhs, self.operator.diagonal, out)
+        return iterations, accurate, np.array([wanted + set_aside, held])
+
+    def _require_in_range(self, species: GridSpecies, span: float) -> None:
+        real = self._domain.real.name
+        if not 0 <= span <= LARGEST_SPAN[real]:
+            remedy = 'Use solver.dtype = "float64", or check' if real == "float32" else "Check"
+            raise SolverError(
+                f"the energy of {species.name} spans {span:.4g} kT across the box, but {real} "
+                f"carries {LARGEST_SPAN[real]:g}. {remedy} the applied potentials, that the "
+                "initial concentrations balance the fixed charge, and that dt is stable."
+            )
+
     def rates(
         self, species: GridSpecies, flows: list[list[float]], span: float
     ) -> tuple[HostArray, HostArray]:
@@ -228,23 +251,3 @@ class Transport:
             rates[:, opening.slot] = flow
         rates *= self._model.mesh.cell_volume / span
         return rates[0], rates[1]
-
-    def _conserve(
-        self, species: GridSpecies, pace: Pace, rhs: Array, g: Array, balance: tuple[float, float]
-    ) -> float:
-        """Scale g so that each pore's equations add up exactly. Returns the factor still due."""
-        several = self.pores.count > 1
-        wanted, held = (
-            self.pores.sums(rhs, self.operator.diagonal, g)
-            if several
-            else np.array(balance)[:, None]
-        )
-        if species.index in self._kept and pace.sealed is None:
-            kept = pace.storage * self._kept[species.index]
-            wanted = np.where(abs(wanted - kept) <= 64 * self._domain.epsilon * kept, kept, wanted)
-        # A negative balance is a sink that is too strong; it is left to show as negative c.
-        usable = (wanted >= 0) & (held > 0)
-        factors = np.where(usable, wanted / np.where(usable, held, 1), 1.0)
-        if several:
-            self.pores.scale(g, factors)
-        return 1.0 if several else float(factors[0])

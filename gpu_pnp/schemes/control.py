@@ -45,6 +45,7 @@ class ControlMemory:
     dt: float = 0.0
     typical: list[float] = field(default_factory=list)  # the largest mean c so far
     spread: list[float] = field(default_factory=list)  # the largest range of c so far
+    potential_change: float = 0.0  # in the last step, as a root mean square
 
 
 class StepControl:
@@ -79,7 +80,11 @@ class StepControl:
             return 0.0  # near full packing, the energy is too steep for a rough answer
         memory = self.memory
         signals = [s / t for s, t in zip(memory.spread, memory.typical, strict=True) if t > 0]
-        return 0.01 * min(self._schedule.tolerance, 0.01) * min(1.0, max(signals, default=0.0))
+        tolerance = 0.01 * min(self._schedule.tolerance, 0.01) * min(1.0, max(signals, default=0.0))
+        if self._problem.model.dissipates:
+            # As the state settles, the solver's own error must not outweigh the energy's fall.
+            return min(tolerance, 1e-3 * memory.potential_change)
+        return tolerance
 
     def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
         volume = self._problem.geometry.fluid_cells * self._problem.model.mesh.cell_volume
@@ -111,5 +116,6 @@ class StepControl:
             return False
         # A step cut short by a save says little against the length that was planned.
         planned = self.memory.dt if factor >= 1 else 0.0
-        self.memory = ControlMemory(max(factor * dt, planned), typical, spread)
+        change = found.potential_change / math.sqrt(self._problem.domain.total_cells)
+        self.memory = ControlMemory(max(factor * dt, planned), typical, spread, change)
         return True

@@ -132,8 +132,8 @@ class Correction:
         domain.combine(mismatch, (1.0, follow), (-1.0, rhs))
         return Step(size, worst <= _ROUND_OFF * domain.epsilon), fullest / (1 + margin)
 
-    def potential(self, state: State, pace: Pace, time: float, conducts: bool, fresh: bool) -> Step:
-        """Without `conducts` phi is taken as fixed, as it is in a steady open system.
+    def potential(self, state: State, pace: Pace | None, time: float, fresh: bool) -> Step:
+        """Without a `pace` phi is taken as fixed, as it is in a steady open system.
 
         Without `fresh` the operators of the last call serve again.
         """
@@ -151,14 +151,14 @@ class Correction:
 
         screened = self._screened
         if fresh or self.crowding_step is not None:  # crowding shares the conducting operator
-            self._linearise(state, pace, time, conducts, residual)
+            self._linearise(state, pace, time, residual)
 
         smooth: Spread = 0.0
-        if conducts:
+        if pace is not None:
             smooth = follow
             self._follow(residual, follow)
             domain.launch("residual", **poisson.operator.arguments, rhs=residual, x=follow, r=rhs)
-        self.iterations += screened.solve(rhs if conducts else residual, local)
+        self.iterations += screened.solve(residual if pace is None else rhs, local)
         size = self._damp(self.potential_step, smooth, local)
         if self.crowding_step is not None:
             domain.combine(local, (1.0, self.potential_step), (-1.0, smooth))
@@ -183,9 +183,7 @@ class Correction:
         self._product(screening, charge, bulky, base=screening, sign=-1.0)
         domain.launch("drop_negative", x=screening)
 
-    def _linearise(
-        self, state: State, pace: Pace, time: float, conducts: bool, residual: Array
-    ) -> None:
+    def _linearise(self, state: State, pace: Pace | None, time: float, residual: Array) -> None:
         problem, domain, screened = self._problem, self._domain, self._screened
         poisson, screening = problem.poisson.operator, screened.operator.bulk
         squares = (problem.valences**2).tolist()
@@ -194,7 +192,7 @@ class Correction:
             self._allow_for_crowding(state, residual, screening)
         domain.combine(screened.operator.diagonal, (1.0, poisson.diagonal), (1.0, screening))
         screened.multigrid.invalidate()
-        if not conducts:
+        if pace is None:
             return
         capacitance, local = self._conducting.operator.bulk, domain.scratch("local")
         capacitance.fill(0)

@@ -26,7 +26,7 @@ _LOOSE, _TIGHT = 1e-2, 1e-6
 _ROUGH = 1e-3  # in kT; a tolerance this wide asks for a starting point, not for an answer
 _STILL_LINEAR = 0.1  # in kT; after a smaller step the correction keeps its operators
 _MIXING_STARTS = 0.7  # in kT; further out, the problem is too far from linear
-_PATIENCE = 30  # rounds without a smaller step
+_SUSPICION, _PATIENCE = 8, 30  # rounds without a smaller step
 _NOISE_FACTOR = 32
 
 
@@ -89,39 +89,40 @@ class CoupledSolver:
         tolerance: float = 0.0,
         *,
         moves_potential: bool = True,
+        response: Pace | None = None,
         conducts: bool = True,
         current_tolerance: float | None = None,
         most_rounds: int = 100,
     ) -> Flows:
-        """`state` holds the guess on entry and the answer on return. `tolerance` is in kT."""
+        """`state` holds the guess on entry and the answer on return. `tolerance` is in kT.
+
+        `response` is the step that the correction assumes, if not that of `paces`.
+        """
         problem, correction = self._problem, self._correction
         tolerance = max(tolerance, self.finest_tolerance)
         unknowns = state.potentials[not moves_potential :]
         steps = [correction.potential_step, correction.crowding_step][not moves_potential :]
         steps = steps[: len(unknowns)]
-        shortest = min(paces, key=lambda pace: pace.span / pace.storage)
+        response = response or paces[0]
+        conduction = response if conducts else None
         if moves_potential:
             problem.poisson.set_time(time)
         forces = Forces(state.potential, state.crowding, time)
-        goal = replace(
-            problem.goal, rtol=max(problem.goal.rtol, tolerance / 100), shallowest=_LOOSE
-        )
+        goal, loose = replace(problem.goal, rtol=max(problem.goal.rtol, tolerance / 100)), _LOOSE
         self._mixer.reset()
         size, best, best_round, previous = math.inf, math.inf, 0, None
         for number in range(most_rounds):
             tight = size <= 30 * tolerance
-            goal = replace(goal, deepest=_TIGHT if tight else _LOOSE)
+            goal = replace(goal, deepest=_TIGHT if tight else loose, shallowest=loose)
             flows, accurate = self.move_ions(start, state, forces, paces, goal=goal)
             found, fullest, correction.iterations = [], 0.0, 0
             if problem.model.crowded:
                 step, fullest = correction.crowding(
-                    state, shortest, time, 10 * self.finest_tolerance
+                    state, response, time, 10 * self.finest_tolerance
                 )
                 found.append(step)
             if moves_potential:
-                found.append(
-                    correction.potential(state, shortest, time, conducts, size > _STILL_LINEAR)
-                )
+                found.append(correction.potential(state, conduction, time, size > _STILL_LINEAR))
             self.iterations += correction.iterations
             self.rounds += 1
             size = _meaningful_size(found)
@@ -135,6 +136,10 @@ class CoupledSolver:
                 best, best_round = size, number
             elif number - best_round > _PATIENCE:
                 raise SolverError(f"the nonlinear iteration stalled at changes of {best:.1e} kT.")
+            elif number - best_round == _SUSPICION and loose > _TIGHT:
+                # Rough transport solves may be hiding slow modes, which mixing sees as noise.
+                loose, best, best_round = max(loose * _LOOSE, _TIGHT), math.inf, number
+                self._mixer.reset()
             previous = flows
             if size > _MIXING_STARTS:
                 self._mixer.reset()

@@ -19,6 +19,7 @@ from gpu_pnp.schemes.integrator import Report
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
 _SEALED_STEP = 1e5  # in diffusion times of the box; each such step gains five digits
+_RESPONSE_STEP = 1.0  # likewise; the step that the correction takes a steady solve for
 _FIRST_RAMP = 1.0  # in kT; short, since only the later stages have a secant to follow
 _RAMP_GROWTH = 3.0
 _ROUGH = 1e-2  # in kT; enough for a state that only serves as a guess
@@ -41,30 +42,29 @@ class SteadySolver:
         self._sealed_storage = self._span / (_SEALED_STEP * self._crossing_time)
         self._needs_repeats = False
         self._paces = [self._pace(each) for each in problem.species]
+        self._response = Pace(self._span, self._span / (_RESPONSE_STEP * self._crossing_time))
 
     def _pace(self, species: GridSpecies) -> Pace:
-        """Pores with a reservoir need no storage. A sealed one needs some, to keep its mass."""
+        """A pore with a reservoir needs no storage, and one that nothing enters is at rest.
+
+        Only a sealed pore with sources or given fluxes needs real steps, to keep its mass.
+        """
         domain, pores = self.problem.domain, self.problem.transport.pores
-        none = _NO_STORAGE[domain.real.name]
-        if species.closed and species.slowest > 0:
-            return Pace(self._span, self._sealed_storage, equilibrium=True)
-        touched = domain.field()
+        none, field = _NO_STORAGE[domain.real.name], domain.field()
         for reservoir in species.reservoirs:
-            reservoir.terminal.add_to(touched, reservoir.terminal.wet)
-        if pores.count > 1:
-            sealed = pores.sums(touched, touched, touched)[0][1:] == 0
-        else:
-            sealed = np.array([domain.survey(touched).total == 0])
-        if not sealed.any() and species.slowest > 0:
-            return Pace(self._span, none)
-        self._needs_repeats |= species.has_source or species.slowest == 0
-        self._needs_repeats |= len(species.openings) > len(species.reservoirs)
-        if sealed.all() or species.slowest == 0:
+            reservoir.terminal.add_to(field, reservoir.terminal.wet)
+        sealed = pores.totals(field) == 0
+        driven = species.has_source or len(species.openings) > len(species.reservoirs)
+        if species.slowest == 0 or (driven and sealed.all()):
+            self._needs_repeats = True
             return Pace(self._span, self._sealed_storage)
-        self._needs_repeats = True
-        touched.fill(1)
-        pores.scale(touched, np.where([True, *sealed], self._sealed_storage, none))
-        return Pace(self._span, none, sealed=touched)
+        if sealed.all():
+            return Pace(self._span, resting=1.0 * sealed)
+        if not sealed[1:].any():
+            return Pace(self._span, none)
+        self._needs_repeats |= driven
+        pores.adjust(field, 0.0, np.where(sealed, self._sealed_storage if driven else 1.0, none))
+        return Pace(self._span, none, field, None if driven else 1.0 * sealed)
 
     @cached_property
     def _reached(self) -> State:
@@ -81,7 +81,10 @@ class SteadySolver:
             0.0,
             self._paces,
             tolerance,
-            conducts=False,
+            response=self._response,
+            # An open system holds phi fixed, and mixing soon learns the few constants of a closed
+            # one. Separate pores have too many, so the correction must let each float.
+            conducts=self.problem.transport.pores.count > 1,
             current_tolerance=None if tolerance else 100 * self.solver.finest_tolerance,
             most_rounds=most_rounds,
         )
@@ -157,7 +160,12 @@ class SteadySolver:
             try:
                 paces = [Pace(dt)] * len(problem.species)
                 self.solver.solve(
-                    origin.densities, self.state, 0.0, paces, _ROUGH / 10, most_rounds=60
+                    origin.densities,
+                    self.state,
+                    0.0,
+                    paces,
+                    _ROUGH / 10,
+                    most_rounds=60,
                 )
             except SolverError as error:
                 if (failures := failures + 1) > 12 or isinstance(error, ChargeImbalance):

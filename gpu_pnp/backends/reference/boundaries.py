@@ -11,7 +11,7 @@ def reservoir(cells: Cells, k: Arguments) -> None:
     displacement = k.conductance * (k.applied - inside) + k.surface
     excess = k.face_excess + k.cell_excess_share * flat(k.excess, k.cells)
     rise = k.valence * (inside + k.depth * displacement) + excess - flat(k.drive, k.cells)
-    mobility = np.where(boltzmann > 0, k.scale * flat(k.diffusivity, k.cells), 0)
+    mobility = k.scale * flat(k.diffusivity, k.cells) * flat(k.fluid, k.cells)
     k.supply[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, -rise) * k.level, 0)
     k.drain[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, rise), 0)
     k.diagonal.reshape(-1)[k.cells] += k.drain * boltzmann
@@ -37,5 +37,5 @@ def run_sums(cells: Cells, k: Arguments) -> None:
     k.pairs[:, 1] = np.add.reduceat(products, k.starts[:-1])
 
 
-def scale_pores(cells: Cells, k: Arguments) -> None:
-    cells.put(k.x, k.factors[k.labels] * k.x)
+def adjust_pores(cells: Cells, k: Arguments) -> None:
+    cells.put(k.x, k.table[k.labels, 0] * k.x + k.table[k.labels, 1])
