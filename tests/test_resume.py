@@ -271,6 +271,13 @@ def test_a_stored_format_1_sweep_opens_and_resumes(tmp_path):
     np.testing.assert_allclose(resumed.charge, pnp.sweep(case, VOLTAGE, [10, 20, 30]).charge, 1e-6)
 
 
+def test_resuming_keeps_the_chunks_that_another_release_chose(tmp_path):
+    case, out = device(end=0.4, dt=0.1), tmp_path / "out.zarr"
+    with mock.patch("gpu_pnp.results.store._CHUNK_VALUES", 12):
+        pnp.run(case.updated({"time.end": 0.2}), out)
+    assert_same(pnp.run(case, out, resume=True), pnp.run(case))
+
+
 def test_a_newer_format_is_refused(tmp_path):
     case, out = stored("run.zarr", tmp_path)
     content = json.loads((out / ".zmetadata").read_text())

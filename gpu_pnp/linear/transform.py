@@ -55,6 +55,7 @@ class TransformSolver:
         self._domain, self._backend, self._real = domain, domain.backend, field.dtype
         self._workspace = _Workspace(domain, idle, field.dtype)
         self._spare: Array = None
+        self._field = field
         self._axes: tuple[Axis, ...] = padded(axes, Axis())
         self._forward: list[Launch] = []
         self._inverse: list[Launch] = []
@@ -175,7 +176,10 @@ class TransformSolver:
         domain, ranks = self._domain, self._domain.communicator
         shares = even_split(planes.shape[1], ranks.size)
         edges = [0, *accumulate(shares)]
-        lines = self._workspace.take((domain.cells[0], shares[ranks.rank]))
+        # Once packed the planes are dead, so the lines can take the field's own memory.
+        lines = _Workspace(domain, [self._field], self._real).take(
+            (domain.cells[0], shares[ranks.rank])
+        )
         packed = self._spare_buffer((max(planes.size, lines.size),))[: planes.size]
         height = planes.shape[0]
         blocks = [

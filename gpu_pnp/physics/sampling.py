@@ -13,7 +13,7 @@ from gpu_pnp.case.model import Mesh
 from gpu_pnp.case.samplers import Points, Sampler
 from gpu_pnp.parallel.domain import Call, Domain
 
-_CELLS_AT_ONCE = 2**21  # bounds the temporaries of a formula
+_CELLS_AT_ONCE = 2**19  # bounds the temporaries of a formula
 
 
 class Locations:

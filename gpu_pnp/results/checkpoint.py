@@ -13,7 +13,7 @@ from gpu_pnp.parallel.domain import Domain
 from gpu_pnp.results.store import Store, Variable, remove
 
 FOLDERS = ("checkpoint_a", "checkpoint_b")
-_BATCH_VALUES = 2**21
+_BATCH_VALUES = 2**19
 
 
 def other_folder(folder: str | None) -> str:

@@ -19,7 +19,6 @@ from gpu_pnp.results.reading import label
 Panel = Callable[[Axes], None]
 
 _STYLE: Any = {
-    "text.parse_math": False,  # names stay text
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.spines.top": False,
@@ -58,7 +57,7 @@ def _panels(result: xr.Dataset) -> list[list[Panel]]:
             raise InputError("No point of this sweep converged, so there is nothing to plot.")
         frame = result.isel(point=solved[-1])
         when = f"at {_amount(frame['point'])}"
-        key = label(result["point"], result.attrs["sweep_key"])
+        key = label(result["point"], _plain(result.attrs["sweep_key"]))
         curves = _histories(result, result["point"].values, key, "o-")
         return [curves, _fields(frame, when)]
     frame = result.isel(time=-1)
@@ -72,21 +71,23 @@ def _panels(result: xr.Dataset) -> list[list[Panel]]:
     return [fields, _histories(drawn, times.values, label(times, "time"), "-")]
 
 
+def _plain(name: object) -> str:
+    """Keeps Matplotlib from reading a name as a formula, or hiding it for its underscore."""
+    return " " + str(name).replace("$", r"\$")
+
+
 def _amount(value: xr.DataArray) -> str:
     return f"{float(value):.4g} {value.attrs.get('units', '')}".rstrip()
 
 
 def _legend(axes: Axes, names: Sequence[Any], title: str | None = None) -> None:
-    axes.legend(
-        axes.get_lines()[: len(names)], [f" {name}" for name in names], title=title, fontsize=8
-    )
+    axes.legend(axes.get_lines()[: len(names)], list(map(_plain, names)), title=title, fontsize=8)
 
 
 def _fields(frame: xr.Dataset, when: str) -> list[Panel]:
     if "z" in frame["potential"].dims:
-        # Slice through the middle of the axis that shows least.
         across = min("zyx", key=lambda axis: frame.sizes[axis] > 1)
-        frame = frame.isel({across: frame.sizes[across] // 2})
+        frame = frame.isel({across: _telling_plane(frame, across)})
     flat = [axis for axis in frame["potential"].dims if frame.sizes[axis] == 1]
     frame = frame.isel(dict.fromkeys(flat[: frame["potential"].ndim - 1], 0))
     if frame["potential"].ndim == 1:
@@ -95,12 +96,23 @@ def _fields(frame: xr.Dataset, when: str) -> list[Panel]:
     return [partial(_slice, frame, species, when) for species in (*shown, None)]
 
 
+def _telling_plane(frame: xr.Dataset, axis: str) -> int:
+    """The middle one, unless little happens there."""
+    middle, stride = frame.sizes[axis] // 2, max(frame.sizes[axis] // 8, 1)
+    planes = range(middle % stride, frame.sizes[axis], stride)
+    sample = frame.isel({axis: slice(planes.start, None, stride), "species": 0})
+    values = np.ma.masked_invalid(_in_fluid(sample, sample["concentration"].values))
+    across = tuple(n for n in range(3) if n != "xyz".index(axis))
+    ranges = np.ma.filled(values.max(axis=across) - values.min(axis=across), 0)
+    return middle if 3 * ranges[planes.index(middle)] >= ranges.max() else planes[ranges.argmax()]
+
+
 def _in_fluid(frame: xr.Dataset, values: Any) -> Any:
     return np.where(frame["solid"].values, np.nan, values) if "solid" in frame else values
 
 
 def _is_wide(values: Any) -> bool:
-    return bool(np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values))
+    return bool(np.nanmin(values) > 0 and np.nanmax(values) > 15 * np.nanmin(values))
 
 
 def _profiles(frame: xr.Dataset, when: str, axes: Axes) -> None:
@@ -119,7 +131,7 @@ def _potential_profile(frame: xr.Dataset, when: str, axes: Axes) -> None:
 
 
 def _potential_in_time(result: xr.Dataset, axes: Axes) -> None:
-    picked = np.unique(np.linspace(0, result.sizes["time"] - 1, _MOST_CURVES).round().astype(int))
+    picked = np.unique(np.geomspace(1, result.sizes["time"], _MOST_CURVES).round().astype(int) - 1)
     colours = matplotlib.colormaps["viridis"](np.linspace(0.85, 0, len(picked)))
     for index, colour in zip(picked, colours, strict=True):
         axes.plot(result["x"], result["potential"][index], color=colour)
@@ -132,7 +144,7 @@ def _slice(frame: xr.Dataset, species: int | None, when: str, axes: Axes) -> Non
     if species is None:
         variable, name = frame["potential"], "Potential"
     else:
-        variable, name = frame["concentration"][species], str(frame["species"].values[species])
+        variable, name = frame["concentration"][species], _plain(frame["species"].values[species])
     values = _in_fluid(frame, variable.values)
     if np.isnan(values).all():
         values = variable.values
@@ -154,9 +166,11 @@ def _histories(result: xr.Dataset, along: Any, name: str, style: str) -> list[Pa
     steps = np.diff(along) if style == "-" else np.ones(1)
     decades = steps.size > 2 and along[-1] > 300 * along[1] and steps.max() > 100 * steps[0]
 
+    shown = along >= along[-1] * 1e-5 if decades else slice(None)
+
     def panel(title: str, heading: str, values: Any, names: Any = ()) -> Panel:
         def draw(axes: Axes) -> None:
-            axes.plot(along[int(decades) :], values[int(decades) :], style, markersize=3.5)
+            axes.plot(along[shown], values[shown], style, markersize=3.5)
             axes.set(
                 xlabel=name, ylabel=heading, title=title, xscale="log" if decades else "linear"
             )
@@ -170,6 +184,9 @@ def _histories(result: xr.Dataset, along: Any, name: str, style: str) -> list[Pa
     for kind, title in (("current", "Current into the box"), ("charge", "Charge")):
         values = result[kind].values
         active = np.nan_to_num(values).any(axis=0)
+        pair = values[:, active]
+        if pair.shape[1] == 2 and np.nanmax(abs(pair.sum(axis=1))) < 1e-3 * np.nanmax(abs(pair)):
+            active[np.flatnonzero(active)[1]] = False  # a mirror image adds nothing
         if active.any():
             names = result["terminal"].values[active]
             panels.append(panel(title, label(result[kind]), values[:, active], names))

@@ -24,8 +24,8 @@ FORMAT = "gpu-pnp"
 FORMAT_VERSION = 1
 COMMIT_FILE = ".zmetadata"
 
-_CHUNK_VALUES = 2**19
-_BATCH_VALUES = 2**21
+_CHUNK_VALUES = 2**17
+_BATCH_VALUES = 2**19
 _HISTORY_ROWS = 4096
 _UNBOUNDED = 2**40
 _COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 1, "shuffle": 1, "blocksize": 0}
@@ -80,6 +80,15 @@ class Store:
         self.sizes, self._growing = dict(sizes), growing
         self._arrays: dict[str, Any] = {}
         self._written: dict[str, Any] = {}
+        self._stored_chunks: dict[str, list[int]] = {}
+
+    def reopen(self) -> None:
+        """Keep the chunk shapes of the store as it stands, whichever release chose them."""
+        with self.ranks.together():
+            entries = json.loads((self.path / COMMIT_FILE).read_bytes())["metadata"]
+        self._stored_chunks = {
+            name: entries[f"{name}/.zarray"]["chunks"] for name in self.variables
+        }
 
     def _chunks(self, dims: tuple[str, ...]) -> list[int]:
         sizes = [max(self.sizes[dim], 1) for dim in dims]
@@ -101,7 +110,7 @@ class Store:
                 _UNBOUNDED if unbounded and dim in self._growing else self.sizes[dim]
                 for dim in variable.dims
             ],
-            "chunks": self._chunks(variable.dims),
+            "chunks": self._stored_chunks.get(name) or self._chunks(variable.dims),
             "dtype": variable.dtype,
             "compressor": _COMPRESSOR,
             # xarray would mask any other fill value wherever the data happen to equal it.

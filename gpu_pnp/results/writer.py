@@ -91,6 +91,7 @@ class Writer:
     def resume(self, progress: dict[str, Any]) -> None:
         """Carry on from a checkpoint, dropping whatever was saved after it."""
         self._progress, self.frames, self.rows = progress, progress["frames"], progress["rows"]
+        self._store.reopen()
         self.commit("running")
 
     def add_row(self, values: Mapping[str, Any]) -> None:

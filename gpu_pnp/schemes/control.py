@@ -14,6 +14,7 @@ from gpu_pnp.schemes.steppers import TwoStage
 
 _SAME_TIME = 1e-6  # as a share of a step or of the time between saves
 _FEWEST_STEPS_WHEN_DRIVEN = 100
+_FORETOLD_SHARE = 0.1
 
 
 def next_multiple(time: float, interval: float) -> float:
@@ -60,7 +61,12 @@ class StepControl:
         scales = problem.relaxation_time(now, time), problem.cell_diffusion_time
         zeros = [0.0] * len(problem.species)
         self.memory = ControlMemory(0.1 * min(*scales, self._schedule.end or 1.0), zeros, zeros)
-        self.memory.typical, self.memory.spread = self._scales(found)
+        typical, spread = self._scales(found)
+        # The potential foretells how far c will move, so the first faint stirrings can be hurried.
+        potential = problem.domain.survey(now.potential)
+        foretold = _FORETOLD_SHARE * min(potential.most - potential.least, 1.0)
+        expected = foretold * np.sign(abs(problem.valences)) * typical
+        self.memory.typical, self.memory.spread = typical, np.maximum(spread, expected).tolist()
 
     def propose(self, now: State, time: float) -> tuple[float, float]:
         schedule, dt = self._schedule, self.memory.dt
