@@ -8,13 +8,16 @@ import sys
 
 import numpy as np
 import pytest
-from support import HAS_GPU, PROGRAM, cli, process, write_example
+from support import HAS_GPU, PROGRAM, cli, example, finish, process, write_example
 
 from gpu_pnp.backends.base import Box
 from gpu_pnp.backends.launcher import LaunchError
-from gpu_pnp.backends.selection import open_backend
+from gpu_pnp.backends.selection import Choice, open_backend
+from gpu_pnp.case.definition import build_model
 from gpu_pnp.cli.solving import parse_vary
 from gpu_pnp.examples import example_names
+from gpu_pnp.simulation.memory import bytes_needed
+from gpu_pnp.tools.profiling import Profile
 
 SHORT = ["--set", "time.dt=0.05", "--set", "time.end=0.2"]
 
@@ -160,7 +163,7 @@ def test_vary(text, expected):
 
 def test_sweep_reports_a_failed_point_with_exit_3(case, tmp_path):
     crowded = ["--set", "species.*.volume=1 nm^3", "-o", tmp_path / "a.zarr"]
-    done = cli("sweep", case, "--vary", "boundary.x_low.potential=0.01,900,0.02 V", *crowded)
+    done = cli("sweep", case, "--vary", "boundary.x_low.potential=0.01,40,0.02 V", *crowded)
     assert done.returncode == 3
     assert "1 of 3 points failed" in done.stderr
     assert [line.split()[-1] == "failed" for line in done.stdout.splitlines()[1:4]] == [
@@ -196,6 +199,20 @@ def test_bench_writes_a_table_json_a_plot_and_a_comparison(tmp_path):
     assert cli("bench", "--compare", tmp_path / "a.png").returncode == 2
     jobs = cli("bench", "--job", "nanopore,electrode", "--size", 10, "--repeats", 1, "--json")
     assert [row["job"] for row in json.loads(jobs.stdout)["rows"]] == ["nanopore", "electrode"]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("charges3d", {"grid.cells": [40] * 3, "time.end": 0.002}),
+        ("nanopore", {"grid.cells": [32] * 3, "time": {"end": 0.2, "dt": 0.2}}),
+        ("nanopore", {"grid.cells": [32] * 3, "time": {"end": 9, "dt": 9, "scheme": "implicit"}}),
+    ],
+)
+def test_the_memory_estimate_covers_what_is_allocated(name, changes):
+    case, profile = example(name, changes), Profile(open_backend("cpu"))
+    finish(case, Choice(profile.backend, {}))
+    assert 0.95 < bytes_needed(build_model(case), profile.backend) / profile.allocated < 1.6
 
 
 FIELD = np.zeros((1, 3, 4))

@@ -21,7 +21,7 @@ from gpu_pnp.backends.cuda import backend as cuda_backend
 from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.backends.cuda.shapes import MOST_BLOCKS, launch_shape
 from gpu_pnp.backends.launcher import LaunchError
-from gpu_pnp.backends.selection import open_backend
+from gpu_pnp.backends.selection import choose_backend, open_backend
 from gpu_pnp.case.formula import FUNCTIONS
 from gpu_pnp.linear.jacobi import JacobiCG
 from gpu_pnp.tools.comparison import compare_kernels, compare_runs
@@ -50,7 +50,7 @@ def test_whole_runs_match_numpy(dtype, reverse):
 
 SANITISED = """
 from emulation.standin import emulated_gpu
-from gpu_pnp.backends.selection import open_backend
+from gpu_pnp.backends.selection import choose_backend, open_backend
 from gpu_pnp.tools.comparison import compare_kernels
 with emulated_gpu(sanitize=True) as device:
     device.edit_source = lambda source: source.replace({old!r}, {new!r})
@@ -239,6 +239,15 @@ def test_memory_running_out_mid_way_gives_both_sizes(gpu):
     roomy = mock.patch.object(cupy.cuda.runtime, "memGetInfo", lambda: (2 * 10**9,) * 2)
     with roomy, pytest.raises(pnp.InputError, match=r"2.1 MB did not fit.* about .* 2 GB is free"):
         pnp.Simulation(example("charges3d"), "cuda")
+
+
+def test_a_cufft_plan_that_does_not_fit_gives_both_sizes(gpu):
+    import cupy
+
+    choice = choose_backend("cuda")
+    failing = mock.patch("cupyx.scipy.fft.get_fft_plan", side_effect=cupy.cuda.cufft.CuFFTError(2))
+    with failing, pytest.raises(pnp.InputError, match=r"cuFFT plan did not fit.* needs about"):
+        pnp.Simulation(cell(9, 1, 0.0, time={"end": 1}).updated({"boundary": {}}), choice)
 
 
 def test_bench_and_doctor_report_on_a_device(gpu, tmp_path):

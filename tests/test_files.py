@@ -106,6 +106,7 @@ SPREADSHEETS = {
     "Windows-1252": ("Mesuré à 25 °C\n" + PROFILE).encode("cp1252"),
     "spaces and comments": "# x c\n" + PROFILE[4:].replace(",", "   ") + "# end\n",
     "empty rows and columns": "".join(f",{line},,\n,,,\n" for line in PROFILE.splitlines()),
+    "position last, and remarks": "c,note,x\n1.5,start,0\n2.5,,0.5\n0.5,end,1\n",
     "falling order": "X,C\n1,0.5\n0.5,2.5\n0,1.5",
 }
 
@@ -141,7 +142,8 @@ def test_csv_columns_axes_and_units(tmp_path):
         (PROFILE + "1,7\n", "different position"),
         ("x,c\n0,1\n0.5,1\n", "covers x from 0 to 0.5"),
         ("x,a,b\n0,1,2\n1,1,2\n", "name one with `column`"),
-        ("c,x\n0,0\n1,1\n", "position in its first column"),
+        ("x,c\n0,\n0.1,1\n1,1\n", "line 2"),
+        ("x,c\n0,1\n0,5,1\n1,1\n", "line 3 has 3 values, not 2"),
         ("x (nm),c\n0,1\n1,1\n", r"no \[units\] table"),
         ("", "no rows"),
     ],

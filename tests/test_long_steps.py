@@ -99,6 +99,12 @@ def test_automatic_steps_get_through_a_jump_in_voltage(compiled):
     assert finish(case, compiled).charge["x_low"] == pytest.approx(fine.charge["x_low"], rel=0.01)
 
 
+def test_energy_keeps_falling_as_automatic_steps_settle(compiled):
+    case = cell(201, 144, -12.0, bath=False, time={"end": 1e6, "tolerance": 0.01})
+    result = pnp.run(case.updated({"species.plus.diffusivity": 0.05}), backend=compiled)
+    assert result.energy.diff("step").max() < 1e-14 * abs(result.energy).max() * 10
+
+
 def test_automatic_steps_give_up_clearly(compiled):
     case = cell(31, 4, 0.0, bath=False, time={"end": 5}).updated({"species.*.source": -1})
     with pytest.raises(

@@ -39,6 +39,23 @@ def test_sealed_pores_keep_their_mass_beside_open_ones(backend, dtype):
     assert slotboom.where(x < 2).std() < close * slotboom.where(x < 2).mean()
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_many_sealed_pores_wider_than_the_debye_length(compiled, seed):
+    solid = np.random.default_rng(seed).random((21, 19)) < 0.45
+    changes = {"grid": {"cells": solid.shape, "size": 42}, "medium.solid": solid}
+    changes |= {"medium.kappa": np.where(solid, 0.05, 2), "species.*.volume": 0.02}
+    with ignoring("Debye"):
+        result = pnp.steady(cell(5, 1, 6.0).updated(changes), backend=compiled)
+    c = result.concentration[0].values
+    slotboom = c[0] * np.exp(result.potential[0].values) / (1 - 0.02 * c.sum(axis=0))
+    joined = ~solid[1:] & ~solid[:-1]
+    np.testing.assert_allclose(slotboom[1:][joined], slotboom[:-1][joined], rtol=1e-6)
+    alone = (
+        ~solid[1:-1] & solid[2:] & solid[:-2] & (np.roll(solid, 1, 1) & np.roll(solid, -1, 1))[1:-1]
+    )
+    assert c[:, 1:-1][:, alone] == pytest.approx(np.ones((2, alone.sum())), rel=1e-13)
+
+
 def test_balanced_fluxes_have_a_steady_state_and_unbalanced_ones_have_none(backend):
     case = pnp.Case(
         grid={"cells": [21]},

@@ -91,8 +91,6 @@ def _open_profile(
 ) -> tuple[Reader, str | None]:
     position, column = read_profile(spec.file, spec.column, spec.decimal)
     named = position.name.lower()
-    if column.name.lower() in tuple(mesh.axes) and named not in tuple(mesh.axes):
-        raise ValueError("must have the position in its first column.")
     name = spec.axes or (named if named in ("x", "y", "z") else "x" if mesh.axes == "x" else None)
     if name not in tuple(mesh.axes):
         raise ValueError(f"needs its first heading, or `axes`, to be one of {list(mesh.axes)}.")

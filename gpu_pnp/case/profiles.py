@@ -35,14 +35,21 @@ def read_profile(path: Path, column: str | None, decimal: str | None) -> tuple[C
     if start is None:
         raise ValueError("has no rows with a position and a value.")
     data = [row for row in rows[start:] if not row[1][0].startswith("#")]
-    used = [k for k in range(len(data[0][1])) if any(cells[k : k + 1] != [""] for _, cells in data)]
-    for line, cells in rows[:start]:
-        if cells[used[0] : used[0] + 1] and _NUMBER.fullmatch(cells[used[0]]) and len(cells) > 1:
+    # Columns without a number, such as remarks, are passed over.
+    used = [k for k in range(len(data[0][1])) if any(_holds_number(cells, k) for _, cells in data)]
+    for line, cells in rows[:start][-1:]:
+        if any(_holds_number(cells, k) for k in used):
             raise ValueError(f"line {line}: {excerpt(cells)} is not a row of numbers.")
     for line, cells in data:
-        if len(cells) != len(data[0][1]):
-            raise ValueError(f"line {line} has {len(cells)} values, not {len(data[0][1])}.")
+        if len(cells) <= used[-1] or any(
+            _holds_number(cells, k) for k in range(used[-1] + 1, len(cells))
+        ):
+            raise ValueError(f"line {line} has {len(cells)} values, not {used[-1] + 1}.")
     names = _headings(rows[:start], used)
+    axes = [k for k, (name, _) in enumerate(names) if name.lower() in ("x", "y", "z")]
+    if len(axes) == 1:  # the position comes first, unless a heading says otherwise
+        names.insert(0, names.pop(axes[0]))
+        used.insert(0, used.pop(axes[0]))
     chosen = _choose([name for name, _ in names], column)
     comma = _has_decimal_comma(data, decimal, delimiter)
     position, values = (_numbers(data, used[k], comma) for k in (0, chosen))
@@ -65,6 +72,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _holds_number(cells: list[str], column: int) -> bool:
+    return column < len(cells) and bool(_NUMBER.fullmatch(cells[column]))
 
 
 def _is_data(cells: list[str]) -> bool:

@@ -41,7 +41,12 @@ class Series:
         try:
             return case.updated({self.key: f"{value!r} {self.unit}" if self.unit else value})
         except CaseError as error:
-            raise CaseError(error.faults, f"With {self.key} = {value:g}") from None
+            hint = ' In a sweep the unit follows the values: "280:320:5 K".'
+            faults = [
+                (key, text + hint * ("own unit" in text or "its unit" in text))
+                for key, text in error.faults
+            ]
+            raise CaseError(faults, f"With {self.key} = {value:g}") from None
 
     def unit_in(self, case: Case) -> str:
         parts = set(self.key.lower().replace("[", ".").split("."))

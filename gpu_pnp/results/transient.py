@@ -82,12 +82,15 @@ class _Run:
     def _stop_early(self, status: str) -> str:
         """The frame comes after the checkpoint, so that a resumed run is as if never stopped."""
         sim = self._sim
+        if self._job.checkpoint_seconds is None:
+            return "Pass `out` to keep the steps before this one."
         self._checkpoint(status)
         if self._frame_time < sim.time:
             self._add_frame()
             self._writer.commit(status)
         reached = sim._problem.model.show(sim.time, "time")
-        return f"All up to step {sim.steps} (t = {reached}) is saved in {self._job.out}"
+        saved = f"All up to step {sim.steps} (t = {reached}) is saved in {self._job.out}"
+        return f"{saved}; --resume continues from there."
 
     def advance(self, signals: Signals) -> None:
         job, sim, schedule = self._job, self._sim, self._integrator.schedule
@@ -99,9 +102,7 @@ class _Run:
             except (SolverError, InputError) as error:
                 saved = self._stop_early("failed")
                 kind = SolverError if isinstance(error, SolverError) else InputError
-                raise kind(
-                    str(error) + f" {saved}." * (job.checkpoint_seconds is not None)
-                ) from None
+                raise kind(f"{error} {saved}") from None
             self._add_row()
             if sim.time >= stop:
                 self._add_frame()
@@ -114,9 +115,7 @@ class _Run:
             if sim.finished:
                 break
             if received:
-                raise Interrupted(
-                    received, f"{self._stop_early('interrupted')}; --resume continues."
-                )
+                raise Interrupted(received, self._stop_early("interrupted"))
             if due:
                 self._checkpoint("running")
                 unsaved = False

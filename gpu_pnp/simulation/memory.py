@@ -15,7 +15,7 @@ _MULTIGRID_FIELDS = 3.5  # the inverse diagonal, a smoother's spare, and all coa
 
 
 def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = False) -> int:
-    """Per rank. It counts the fields that the solver holds, so it is an estimate to some 15%."""
+    """Per rank. An upper estimate, from the fields that the solver may come to hold."""
     mesh, schedule = model.mesh, model.schedule
     cells, axes = math.prod(mesh.cells), len(mesh.cells)
     scheme = "steady" if steady or schedule is None else schedule.scheme

@@ -23,6 +23,11 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CuFFTError(RuntimeError):
+    def __init__(self, result):
+        self.result = result
+
+
 def empty(shape, dtype):
     if math.prod(shape) * np.dtype(dtype).itemsize > ndarray.device.memory:
         raise OutOfMemoryError
@@ -219,7 +224,12 @@ NAMES = {
         "memGetInfo": lambda: (ndarray.device.memory, ndarray.device.memory),
         "runtimeGetVersion": lambda: 0,
     },
-    "cupy.cuda.cufft": {"CUFFT_FORWARD": -1, "CUFFT_INVERSE": 1, "getVersion": lambda: 0},
+    "cupy.cuda.cufft": {
+        "CuFFTError": CuFFTError,
+        "CUFFT_FORWARD": -1,
+        "CUFFT_INVERSE": 1,
+        "getVersion": lambda: 0,
+    },
     "cupyx": {"empty_pinned": empty_pinned},
     "cupyx.scipy": {},
     "cupyx.scipy.fft": {

@@ -7,6 +7,8 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, Backend, HostArray
 
+_ALLOC_FAILED = 2  # CUFFT_ALLOC_FAILED
+
 
 class CufftPlan:
     """Plans always run over trailing axes; other layouts pass through a reordered copy."""
@@ -42,8 +44,13 @@ class CufftPlan:
         self._complex = staged_waves.reshape((batch, *halved))
 
         trailing = tuple(range(1, len(axes) + 1))
-        self._to_waves = get_fft_plan(self._real, axes=trailing, value_type="R2C")
-        self._to_values = get_fft_plan(self._complex, lengths, axes=trailing, value_type="C2R")
+        try:
+            self._to_waves = get_fft_plan(self._real, axes=trailing, value_type="R2C")
+            self._to_values = get_fft_plan(self._complex, lengths, axes=trailing, value_type="C2R")
+        except cufft.CuFFTError as error:
+            if error.result == _ALLOC_FAILED:
+                raise MemoryError("a cuFFT plan did not fit") from None
+            raise
 
     def modes(self, axis: int) -> HostArray:
         count = self._cells[axis]
