@@ -3,6 +3,7 @@
 import csv
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,12 @@ class Column:
 
 def read_profile(path: Path, column: str | None, decimal: str | None) -> tuple[Column, Column]:
     """The position column and the value column, in rising order of position."""
-    lines = read_text(path, limits.CSV_BYTES).content.replace("−", "-").split("\n")
+    return _parse(read_text(path, limits.CSV_BYTES).content, column, decimal)
+
+
+@lru_cache(maxsize=4)  # a case is resolved several times, and at every point of a sweep
+def _parse(text: str, column: str | None, decimal: str | None) -> tuple[Column, Column]:
+    lines = text.replace("−", "-").split("\n")
     delimiter = _delimiter(lines)
     rows = [(n, cells) for n, line in enumerate(lines, 1) if any(cells := _split(line, delimiter))]
     start = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), None)

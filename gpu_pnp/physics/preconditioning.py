@@ -15,7 +15,7 @@ from gpu_pnp.physics.geometry import Geometry
 from gpu_pnp.physics.species import GridSpecies
 
 # Stiffness is dt D sum(1 / h^2). Jacobi's iterations grow as its root; the others' do not.
-_JACOBI_STIFFNESS = 1.5
+_JACOBI_STIFFNESS = 2.0
 _JACOBI_STIFFNESS_ON_GEOMETRY = 12.0
 # Past these, float32 or the constant-coefficient model behind `spectral` gives out.
 _SPECTRAL_STIFFNESS = 1e6

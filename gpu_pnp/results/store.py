@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 COMMIT_FILE = ".zmetadata"
 
 _CHUNK_VALUES = 2**17
-_BATCH_VALUES = 2**19
+_BATCH_VALUES = 2**18
 _HISTORY_ROWS = 4096
 _UNBOUNDED = 2**40
 _COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 1, "shuffle": 1, "blocksize": 0}

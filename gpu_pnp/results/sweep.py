@@ -76,7 +76,7 @@ class _Sweep:
         self.points: list[dict[str, Any]] = self._progress["points"] if self._progress else []
         self._path = Continuation()
         self._writer: Writer | None = None
-        self._said: set[str] = set()
+        self._warned = False
         if folder.saved is not None:
             old = folder.saved["sweep_key"], folder.saved["sweep_unit"]
             done = [point["value"] for point in self.points]
@@ -117,8 +117,9 @@ class _Sweep:
             return SteadyState(series.case_at(job.case, series.values[0]), job.choice), str(error)
         if self._writer is None:
             self._writer = self._open(solution)
-        warn([text for text in solution.warnings if text[:16] not in self._said])
-        self._said |= {text[:16] for text in solution.warnings}
+        if solution.warnings and not self._warned:
+            self._warned = True
+            warn(solution.warnings)
         done = len(self.points)
 
         def on_round(size: float) -> None:

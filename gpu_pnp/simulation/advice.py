@@ -15,6 +15,7 @@ class Assessment:
     debye_length: float
     cells_per_debye_length: float
     stable_dt: float
+    unstable: bool
     warnings: list[str]
 
 
@@ -58,9 +59,8 @@ def assess(
             "so double layers are unresolved and their charge will be too low. If they matter, "
             f"use cells no wider than {model.show(debye / 2, 'length')}."
         )
-    schedule = None if steady else model.schedule
+    schedule, unstable = None if steady else model.schedule, False
     if schedule is not None and schedule.scheme == "semi-implicit" and schedule.dt:
-        longest = min(schedule.dt, schedule.end)
-        if is_unstable(problem, longest, 1 / stable_dt):
-            warnings.append(unstable_advice(problem, schedule.dt, stable_dt))
-    return Assessment(debye, resolution, stable_dt, warnings)
+        unstable = is_unstable(problem, min(schedule.dt, schedule.end), 1 / stable_dt)
+        warnings += [unstable_advice(problem, schedule.dt, stable_dt)] * unstable
+    return Assessment(debye, resolution, stable_dt, unstable, warnings)

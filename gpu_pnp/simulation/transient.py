@@ -28,7 +28,7 @@ class Simulation(Solution):
         with self._guarded(), blaming("In the initial state"):
             self._integrator = Integrator(self._problem, schedule)
             found = assess(self._problem, self._state)
-        self._watch = Watch(self._integrator, any("time.dt" in text for text in found.warnings))
+        self._watch = Watch(self._integrator, warned_of_dt=found.unstable)
         self._jump_before = self._report.diagnostics.steepest_jump
         warn(found.warnings)
 
