@@ -64,7 +64,7 @@ def mpi(sizes: list[int]) -> None:
         peaks = [max(pair[side][1] for pair in pairs) for side in (0, 1)]
         for name, rate, peak in zip(("1 x 2", "2 x 1"), rates, peaks, strict=True):
             speed = f"{rate / 1e6:.2f}", f"{rate / rates[0]:.0%}"
-            rows.append([f"{size}^3", name, *speed, f"{peak / 1e6:.0f}", f"{peak / peaks[0]:.0%}"])
+            rows.append([f"{size}^3", name, *speed, f"{peak / 1e6:.0f}", f"{peak / peaks[0]:.1%}"])
     print_table(rows)
 
 

@@ -12,7 +12,7 @@ from gpu_pnp.case import schema
 from support import ROOT, process
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Blocks marked `console` install software, need a cluster or take minutes, and are not run.
+# Blocks marked `console` install software, need a cluster or take minutes; these are not run.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

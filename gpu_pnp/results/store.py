@@ -24,8 +24,7 @@ FORMAT = "gpu-pnp"
 FORMAT_VERSION = 1
 COMMIT_FILE = ".zmetadata"
 
-_CHUNK_VALUES = 2**17
-_BATCH_VALUES = 2**18
+_CHUNK_VALUES = 2**18
 _HISTORY_ROWS = 4096
 _UNBOUNDED = 2**40
 _COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 1, "shuffle": 1, "blocksize": 0}
@@ -80,15 +79,15 @@ class Store:
         self.sizes, self._growing = dict(sizes), growing
         self._arrays: dict[str, Any] = {}
         self._written: dict[str, Any] = {}
-        self._stored_chunks: dict[str, list[int]] = {}
+        self._stored_layout: dict[str, dict[str, Any]] = {}
 
     def reopen(self) -> None:
-        """Keep the chunk shapes of the store as it stands, whichever release chose them."""
+        """Keep the chunking of the store as it stands, whichever release chose it."""
         with self.ranks.together():
             entries = json.loads((self.path / COMMIT_FILE).read_bytes())["metadata"]
-        self._stored_chunks = {
-            name: entries[f"{name}/.zarray"]["chunks"] for name in self.variables
-        }
+        for name in self.variables:
+            stored = entries[f"{name}/.zarray"]
+            self._stored_layout[name] = {key: stored[key] for key in ("chunks", "compressor")}
 
     def _chunks(self, dims: tuple[str, ...]) -> list[int]:
         sizes = [max(self.sizes[dim], 1) for dim in dims]
@@ -104,19 +103,22 @@ class Store:
 
     def _metadata(self, name: str, unbounded: bool = False) -> dict[str, Any]:
         variable = self.variables[name]
+        is_real = np.dtype(variable.dtype).kind == "f"
         return {
             "zarr_format": 2,
             "shape": [
                 _UNBOUNDED if unbounded and dim in self._growing else self.sizes[dim]
                 for dim in variable.dims
             ],
-            "chunks": self._stored_chunks.get(name) or self._chunks(variable.dims),
+            "chunks": self._chunks(variable.dims),
             "dtype": variable.dtype,
-            "compressor": _COMPRESSOR,
+            # Real fields shrink by only a quarter, and take over half as long again to write.
+            "compressor": None if is_real and {"x", "x_face"} & {*variable.dims} else _COMPRESSOR,
             # xarray would mask any other fill value wherever the data happen to equal it.
-            "fill_value": "NaN" if np.dtype(variable.dtype).kind == "f" else None,
+            "fill_value": "NaN" if is_real else None,
             "order": "C",
             "filters": None,
+            **self._stored_layout.get(name, {}),
         }
 
     def _array(self, name: str) -> Any:
@@ -140,14 +142,13 @@ class Store:
     def write_field(
         self, name: str, index: tuple[int, ...], domain: Domain, values: Array, factor: float = 1.0
     ) -> None:
-        """This rank's planes, a few at a time so that the host never holds a whole field."""
+        """This rank's planes, a chunk at a time so that the host never holds a whole field."""
         array, start = self._array(name), domain.slab.start
         stop, chunk = start + len(values), array.chunks[len(index)]
-        batch = chunk * max(_BATCH_VALUES // (chunk * math.prod(values.shape[1:])), 1)
 
         def write(low: int, high: int) -> None:
-            for first in range(low, high, batch):
-                last = min(first + batch, high)
+            for first in range(low, high, chunk):
+                last = min(first + chunk, high)
                 part: HostArray = domain.backend.download(values[first - start : last - start])
                 array[(*index, slice(first, last))] = part if factor == 1 else part * factor
 
