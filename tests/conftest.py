@@ -1,6 +1,7 @@
 import pytest
-from emulation.standin import emulated_gpu
 from hypothesis import HealthCheck, settings
+
+from emulation.standin import emulated_gpu
 from support import BACKENDS
 
 settings.register_profile(

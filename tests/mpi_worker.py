@@ -9,12 +9,12 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
-from emulation.standin import emulated_gpu
-from support import cell, example
 
 import gpu_pnp as pnp
+from emulation.standin import emulated_gpu
 from gpu_pnp.parallel.communicator import world
 from gpu_pnp.tools.probes import probe_cases
+from support import cell, example
 
 VOLTAGE = "boundary.x_low.potential"
 

@@ -9,11 +9,11 @@ import pint
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import cell, example, host, salt
 
 import gpu_pnp as pnp
 from gpu_pnp.case.overrides import raw_tables
 from gpu_pnp.examples import example_names, example_text
+from support import cell, example, host, salt
 
 CLEAN = example_text("double_layer").replace("end = 50", "dt = 0.1\nend = 0.2")
 

@@ -8,7 +8,6 @@ import sys
 
 import numpy as np
 import pytest
-from support import HAS_GPU, PROGRAM, cli, example, finish, process, write_example
 
 from gpu_pnp.backends.base import Box
 from gpu_pnp.backends.launcher import LaunchError
@@ -18,6 +17,7 @@ from gpu_pnp.cli.solving import parse_vary
 from gpu_pnp.examples import example_names
 from gpu_pnp.simulation.memory import bytes_needed
 from gpu_pnp.tools.profiling import Profile
+from support import HAS_GPU, PROGRAM, cli, example, finish, process, write_example
 
 SHORT = ["--set", "time.dt=0.05", "--set", "time.end=0.2"]
 

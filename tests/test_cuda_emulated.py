@@ -10,12 +10,11 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
+
+import gpu_pnp as pnp
 from emulation.arrays import ndarray
 from emulation.device import EmulationError
 from emulation.standin import emulated_gpu
-from support import ROOT, cell, cli, example, finish, host, ignoring, process, salt, write_example
-
-import gpu_pnp as pnp
 from gpu_pnp.backends.base import Box, Reading
 from gpu_pnp.backends.cuda import backend as cuda_backend
 from gpu_pnp.backends.cuda import nvml
@@ -26,6 +25,7 @@ from gpu_pnp.case.formula import FUNCTIONS
 from gpu_pnp.linear.jacobi import JacobiCG
 from gpu_pnp.tools.comparison import compare_kernels, compare_runs
 from gpu_pnp.tools.probes import probe_cases
+from support import ROOT, cell, cli, example, finish, host, ignoring, process, salt, write_example
 
 FLOAT64 = np.dtype("float64")
 

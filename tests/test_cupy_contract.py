@@ -8,8 +8,8 @@ from unittest import mock
 import numpy as np
 import pynvml
 import pytest
-from emulation.standin import NAMES, RETURNED
 
+from emulation.standin import NAMES, RETURNED
 from gpu_pnp.backends.base import Reading
 from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.backends.cuda.compilation import ARCHITECTURES, compile_module

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import constants
-from support import cell, example, finish, host, ignoring, salt
 
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.check import check_case
+from support import cell, example, finish, host, ignoring, salt
 
 FARADAY = constants.e * constants.N_A
 THERMAL = constants.k * 298.15 / constants.e

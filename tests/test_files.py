@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import tifffile
-from support import cell, example, host
 
 import gpu_pnp as pnp
 from gpu_pnp.case.arrays import open_numpy, open_tiff
 from gpu_pnp.examples import example_text
+from support import cell, example, host
 
 VOXELS = np.random.default_rng(0).integers(1, 4, (5, 3, 7))
 

@@ -1,11 +1,11 @@
 """Implicit and automatic steps, and finite ion size."""
 
-import assembled
 import numpy as np
 import pytest
-from support import cell, finish, host, ignoring, properties_case, salt
 
+import assembled
 import gpu_pnp as pnp
+from support import cell, finish, host, ignoring, properties_case, salt
 
 RELAXATION = 1e-3 / 0.2
 

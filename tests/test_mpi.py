@@ -8,15 +8,15 @@ import sys
 import time
 from pathlib import Path
 
-import mpi_worker
 import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from support import PROGRAM, cli, process, write_example
 
+import mpi_worker
 from gpu_pnp.backends.host import thread_count
 from gpu_pnp.results.store import committed_attributes
+from support import PROGRAM, cli, process, write_example
 
 MPIEXEC = shutil.which(
     "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 import matplotlib.image
 import numpy as np
 import pytest
-from support import cell, cli, example, properties_case
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import gpu_pnp as pnp
 from gpu_pnp.results import plot
+from support import cell, cli, example, properties_case
 
 NAMES = ['=cmd|"<a>&$\\x$', "_SO₄²⁻, aq"]
 

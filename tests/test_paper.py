@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from support import MEANS, cli, example, finish, host, properties_case
 
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.verify import manufactured_case, verify
+from support import MEANS, cli, example, finish, host, properties_case
 
 AFTER_EIGHT_STEPS = {
     "harmonic": -0.369424239,

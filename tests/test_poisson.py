@@ -2,14 +2,14 @@
 
 import itertools
 
-import assembled
 import numpy as np
 import pytest
-from support import host
 
+import assembled
 import gpu_pnp as pnp
 from bench.multigrid import iterations, sphere_pack
 from gpu_pnp.tools.workloads import workload_case
+from support import host
 
 ENDS = {
     "periodic": None,

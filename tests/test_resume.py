@@ -14,13 +14,13 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
-from support import PROGRAM, ROOT, cell, cli, process, write_example
 
 import gpu_pnp as pnp
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.results import transient
 from gpu_pnp.results.folder import claim
 from gpu_pnp.results.store import committed_attributes
+from support import PROGRAM, ROOT, cell, cli, process, write_example
 
 VOLTAGE = "boundary.x_low.potential"
 STORED = ROOT / "tests" / "data"

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 from scipy import constants
-from support import cell, example, ignoring, properties_case, salt
 
 import gpu_pnp as pnp
+from support import cell, example, ignoring, properties_case, salt
 
 VOLTAGE = "boundary.x_low.potential"
 

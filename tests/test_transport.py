@@ -1,17 +1,17 @@
 """One step against an assembled matrix, and the guarantees that hold at any tolerance."""
 
-import assembled
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from support import BACKENDS, MEANS, finish, host, ignoring, salt
 
+import assembled
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import open_backend
 from gpu_pnp.physics.transport import Guess, Pace
 from gpu_pnp.tools.comparison import compare_kernels
+from support import BACKENDS, MEANS, finish, host, ignoring, salt
 
 PRECONDITIONERS = ["jacobi", "spectral", "multigrid"]
 shapes = st.lists(st.sampled_from([1, 2, 3, 5, 7]), min_size=1, max_size=3).map(tuple)
