@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 
+import gpu_pnp as pnp
 from gpu_pnp.backends.base import Box
 from gpu_pnp.backends.launcher import LaunchError
 from gpu_pnp.backends.selection import Choice, open_backend
@@ -121,7 +122,9 @@ def test_without_a_compiler(case, tmp_path, monkeypatch, compiler):
     done = cli("run", case, "-o", tmp_path / "a", *SHORT)
     assert done.returncode == 0
     assert "numpy backend" in done.stdout
-    assert "apt install g++" in done.stderr
+    assert done.stderr.count("apt install g++") == 1
+    with pytest.warns(pnp.PnpWarning, match="more slowly than this machine could"):
+        assert pnp.Simulation(pnp.load_case(case)).backend == "numpy"
     assert cli("check", case, "--backend", "cpu").returncode == 2
 
 

@@ -52,7 +52,7 @@ def parse_vary(text: str) -> tuple[str, list[float], str | None]:
 
 
 def announce(backend: str) -> Choice:
-    choice, ranks = select_backend(backend), world().size
+    choice, ranks = select_backend(backend, quiet=True), world().size
     note(f"Using {f'{ranks} ranks, each with ' * (ranks > 1)}{choice}")
     return choice
 

@@ -18,7 +18,8 @@ from gpu_pnp.schemes.integrator import Report
 from gpu_pnp.simulation.memory import bytes_needed, explaining_memory, shortage
 
 
-def select_backend(backend: str | Choice) -> Choice:
+def select_backend(backend: str | Choice, quiet: bool = False) -> Choice:
+    """`quiet` is for a caller that shows the choice itself."""
     if isinstance(backend, Choice):
         return backend
     ranks = world()
@@ -28,7 +29,7 @@ def select_backend(backend: str | Choice) -> Choice:
         found = " and ".join(sorted(names))
         raise InputError(f"The ranks found different backends ({found}); name one with --backend.")
     logging.getLogger("gpu_pnp").info("%s", choice)
-    if choice.is_surprising:
+    if choice.is_surprising and not quiet:
         warn([f"Running more slowly than this machine could: {choice}"])
     return choice
 
