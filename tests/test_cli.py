@@ -178,6 +178,14 @@ def test_sweep_reports_a_failed_point_with_exit_3(case, tmp_path):
         assert cli("sweep", case, "--vary", vary, "-o", tmp_path / "b.zarr").returncode == 2
 
 
+def test_a_sweep_without_terminals_lists_energies(tmp_path):
+    case = write_example(tmp_path, "charges3d")
+    uniform = ["--set", "medium.fixed_charge=0", "--set", "grid.cells=[3]"]
+    done = cli("sweep", case, *uniform, "--vary", "species.*.initial=2,3", "-o", tmp_path / "a")
+    energies = [float(line.split()[1]) for line in done.stdout.splitlines()[1:3]]
+    assert energies == pytest.approx([4 * np.log(2), 6 * np.log(3)])
+
+
 def test_doctor_tests_the_fastest_backend():
     done = cli("doctor")
     assert done.returncode == 0

@@ -126,6 +126,15 @@ def test_plots_carry_units_and_refuse_what_is_no_result(tmp_path):
     assert "no saved gpu-pnp result" in cli("plot", tmp_path, "-o", tmp_path / "b.png").stderr
 
 
+@pytest.mark.parametrize(("command", "out"), [("plot", "a.png"), ("export", "vtk")])
+@pytest.mark.parametrize("chunk", ["potential/0.0", "energy/0"])
+def test_a_damaged_result_is_called_so(tmp_path, command, out, chunk):
+    pnp.run(odd_case([5]), tmp_path / "a.zarr")
+    (tmp_path / "a.zarr" / chunk).write_text("nothing that decodes as a chunk")
+    done = cli(command, tmp_path / "a.zarr", "-o", tmp_path / out)
+    assert (done.returncode, "is damaged" in done.stderr) == (2, True)
+
+
 def test_saving_plotting_and_exporting_never_hold_the_whole_series(tmp_path):
     def peak(frames):
         out = tmp_path / f"{frames}.zarr"

@@ -144,9 +144,10 @@ def plot(
 ) -> None:
     """Draw one figure that suits a result."""
     from gpu_pnp.results.plot import plot_result
-    from gpu_pnp.results.reading import open_result
+    from gpu_pnp.results.reading import reading_result
 
-    plot_result(open_result(result), out)
+    with reading_result(result) as opened:
+        plot_result(opened, out)
     print(out)
 
 
@@ -158,9 +159,10 @@ def export(
 ) -> None:
     """Write a result's fields for ParaView, and its histories as CSV."""
     from gpu_pnp.results.export import export_result
-    from gpu_pnp.results.reading import open_result
+    from gpu_pnp.results.reading import reading_result
 
-    print(*export_result(open_result(result), out, overwrite), sep="\n")
+    with reading_result(result) as opened:
+        print(*export_result(opened, out, overwrite), sep="\n")
 
 
 @app.command()

@@ -137,15 +137,19 @@ def _print_points(summary: Mapping[str, Any]) -> None:
         for name in (solved[0][kind] if solved else ())
         if any(point[kind][name] for point in solved)
     ]
-    rows = [[summary["key"], *(f"{kind} {name}" for kind, name in columns), ""]]
+    rows = [
+        [summary["key"], *(f"{kind} {name}" for kind, name in columns), "" if columns else "energy"]
+    ]
     for point in summary["points"]:
         found = [
             "" if point["failure"] else _amount(point[kind][name], summary["units"].get(kind))
             for kind, name in columns
         ]
-        faint = "current below noise" * bool(point.get("current_below_noise"))
+        remark = "current below noise" * bool(point.get("current_below_noise"))
+        if not columns and not point["failure"]:
+            remark = _amount(point["energy"], summary["units"].get("energy"), 9)
         value = _amount(point["value"], summary["unit"])
-        rows.append([value, *found, "failed" if point["failure"] else faint])
+        rows.append([value, *found, "failed" if point["failure"] else remark])
     print_table(rows)
     print()
 

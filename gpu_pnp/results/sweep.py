@@ -146,7 +146,11 @@ class _Sweep:
             row |= _blank_row(len(solution.case.species), len(solution._problem.model.terminals))
         else:
             row |= steady_row(solution)
-            point |= {"current": solution.current, "charge": solution.charge}
+            point |= {
+                "current": solution.current,
+                "charge": solution.charge,
+                "energy": solution.energy,
+            }
             point["current_below_noise"] = solution.below_noise
             warn([f"At {value:g}: {text}" for text in solution.noise_warnings()])
             self._path.remember(value, solution.steady)
