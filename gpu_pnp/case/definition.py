@@ -32,9 +32,13 @@ class Case(Tables):
         return Case(**tables)
 
 
-def build_model(case: Case) -> Model:
+def require_case(case: object) -> None:
     if not isinstance(case, Case):
         raise CaseError([("", f"Expected a Case, not {type(case).__name__}; see load_case.")])
+
+
+def build_model(case: Case) -> Model:
+    require_case(case)
     faults = Faults()
     model = resolve(case, faults)
     faults.raise_if_any()

@@ -28,7 +28,6 @@ class TransportSolvers:
     ) -> None:
         self._geometry, self._domain = geometry, geometry.domain
         self._operator, self._boltzmann, self._asked = operator, boltzmann, asked
-        self.last_used = ""
 
     def choose(self, species: GridSpecies, dt: float, span: float) -> str:
         """A rule on the problem alone, never on timings, so that runs repeat exactly."""
@@ -47,7 +46,6 @@ class TransportSolvers:
         self, name: str, species: GridSpecies, storage: float, span: float
     ) -> JacobiCG | PreconditionedCG:
         """The named solver, ready for the operator as it now stands."""
-        self.last_used = name
         if name == "jacobi":
             return self._jacobi
         if name == "multigrid":

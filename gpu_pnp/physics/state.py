@@ -1,5 +1,7 @@
 """The unknowns at one time."""
 
+from collections.abc import Sequence
+
 from gpu_pnp.backends.base import Array, Spread
 from gpu_pnp.parallel.domain import Domain
 
@@ -24,12 +26,13 @@ class State:
         for mine, theirs in zip(self.fields, other.fields, strict=True):
             mine[...] = theirs
 
-    def extrapolate(self, now: "State", before: "State", reach: float) -> None:
-        """A starting guess: `now`, with its potentials moved on by reach (now - before).
+    def extrapolate(self, now: Sequence[Array], before: Sequence[Array], reach: float) -> None:
+        """A guess from two states' fields: `now`, its potentials moved on by reach (now - before).
 
         Densities are not extrapolated, since they can change by orders of magnitude.
         """
-        for mine, new in zip(self.densities, now.densities, strict=True):
+        count = len(self.densities)
+        for mine, new in zip(self.densities, now[:count], strict=True):
             mine[...] = new
-        for mine, new, old in zip(self.potentials, now.potentials, before.potentials, strict=True):
+        for mine, new, old in zip(self.potentials, now[count:], before[count:], strict=True):
             self._domain.combine(mine, (1 + reach, new), (-reach, old if reach else 0.0))

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpu_pnp.case.definition import Case, build_model
+from gpu_pnp.case.definition import Case, require_case
 from gpu_pnp.errors import InputError
 from gpu_pnp.parallel.communicator import world
 from gpu_pnp.results.job import CHECKPOINT_SECONDS, Job
@@ -33,7 +33,7 @@ def _execute(
     overwrite: bool,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
 ) -> xr.Dataset:
-    build_model(case)
+    require_case(case)
     choice = select_backend(backend)
     if out is not None:
         write(Job(case, Path(out), choice, resume, overwrite, checkpoint_seconds))
@@ -89,6 +89,6 @@ def sweep(
 
     A point that fails gives a warning, reads as NaN and has `converged` false.
     """
-    build_model(case)
+    require_case(case)
     write = partial(write_sweep, series=make_series(case, key, values, unit))
     return _execute(write, case, out, backend, resume, overwrite)

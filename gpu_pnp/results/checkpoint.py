@@ -3,9 +3,10 @@
 The root attributes name the folder in force, so a checkpoint and the result commit together.
 """
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from gpu_pnp.backends.base import Array
 from gpu_pnp.errors import InputError
@@ -13,7 +14,6 @@ from gpu_pnp.parallel.domain import Domain
 from gpu_pnp.results.store import Store, Variable, remove
 
 FOLDERS = ("checkpoint_a", "checkpoint_b")
-_BATCH_VALUES = 2**19
 
 
 def other_folder(folder: str | None) -> str:
@@ -41,13 +41,12 @@ def save_fields(result: Path, folder: str, domain: Domain, fields: Sequence[Arra
 
 
 def load_fields(result: Path, folder: str, domain: Domain, fields: Sequence[Array]) -> None:
-    import numpy as np
     import zarr
 
-    batch, slab = max(_BATCH_VALUES // math.prod(domain.cells[1:]), 1), domain.slab
     with domain.communicator.together():
         try:
             stored = zarr.open_array(result / folder / "fields", mode="r", zarr_format=2)
+            batch, slab = stored.chunks[1], domain.slab
             for index, field in enumerate(fields):
                 for first in range(slab.start, slab.stop, batch):
                     last = min(first + batch, slab.stop)

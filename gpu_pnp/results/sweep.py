@@ -86,6 +86,11 @@ class _Sweep:
                     f"{len(done)} values already solved."
                 )
 
+    def _writer_for(self, solution: SteadyState) -> Writer:
+        if self._writer is None:
+            self._writer = self._open(solution)
+        return self._writer
+
     def _open(self, solution: SteadyState) -> Writer:
         series, unit = self._series, self._series.unit_in(self._job.case)
         attrs = {"long_name": series.key} | ({"units": unit} if unit else {})
@@ -115,8 +120,7 @@ class _Sweep:
                 raise
             # Its frame reads as NaN; the first point's set-up only lends it the shape.
             return SteadyState(series.case_at(job.case, series.values[0]), job.choice), str(error)
-        if self._writer is None:
-            self._writer = self._open(solution)
+        self._writer_for(solution)  # on resuming, this loads the points that seed the guess
         if solution.warnings and not self._warned:
             self._warned = True
             warn(solution.warnings)
@@ -136,7 +140,7 @@ class _Sweep:
 
     def add_point(self, value: float) -> None:
         solution, failure = self._solve(value)
-        writer = self._writer = self._writer or self._open(solution)
+        writer = self._writer_for(solution)
         mesh = solution._problem.model.mesh
         row: dict[str, Any] = {"point": value, "converged": not failure}
         row |= {"cell_size": mesh.spacing, "origin": mesh.origin}

@@ -25,8 +25,5 @@ class Continuation:
             return False
         (last, newest), (earlier, older) = usable[0], usable[-1]
         reach = (value - last) / (last - earlier) if last != earlier else 0.0
-        reach = reach if abs(reach) <= _LONGEST_REACH else 0.0
-        for index, (field, new, old) in enumerate(zip(state.fields, newest, older, strict=True)):
-            step = reach * (index >= len(state.densities))
-            solver.problem.domain.combine(field, (1 + step, new), (-step, old))
+        state.extrapolate(newest, older, reach if abs(reach) <= _LONGEST_REACH else 0.0)
         return True

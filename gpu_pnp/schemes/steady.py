@@ -134,7 +134,7 @@ class SteadySolver:
                 return
             stride = min(stride, 1 - share)
             poisson.applied_share = 1.0 if stride == 1 - share else share + stride
-            self.state.extrapolate(self._reached, self._earlier, stride / last_stride)
+            self.state.extrapolate(self._reached.fields, self._earlier.fields, stride / last_stride)
             rounds = self.solver.rounds
             if self._try(_ROUGH, 60) is not None:
                 if stride * largest > 1:

@@ -92,7 +92,7 @@ class Implicit(Scheme):
     extrapolates = False  # a long fixed step can follow a jump
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
-        target.extrapolate(now, before, interval.reach)
+        target.extrapolate(now.fields, before.fields, interval.reach)
         return self.solve_from(now, now, target, interval)
 
     def solve_from(self, start: State, safe: State, target: State, interval: Interval) -> Outcome:
@@ -195,7 +195,7 @@ class SecondOrder(TwoStage):
             if kept > signed:  # only the solver's own noise was negative
                 domain.combine(out, (signed / kept, out))
         stage = interval.last(GAMMA, reach)
-        target.extrapolate(self.middle, now, stage.reach)
+        target.extrapolate(self.middle.fields, now.fields, stage.reach)
         return self._join(self._euler.solve_from(self._launch, self.middle, target, stage), GAMMA)
 
 

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.backends.selection import Choice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
+from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import InputError, PnpWarning
 from gpu_pnp.parallel.communicator import world
 from gpu_pnp.physics.fluxes import Frozen, dissipation, face_fluxes
@@ -44,6 +45,8 @@ class Solution(ABC):
 
     def __init__(self, case: Case, backend: str | Choice, steady: bool) -> None:
         model, ranks = build_model(case), world()
+        if not steady and model.schedule is None:
+            raise CaseError([("time.end", "is required for a run in time.")])
         self.case = case
         self._choice = select_backend(backend)
         device = self._choice.backend

@@ -3,8 +3,7 @@
 import math
 
 from gpu_pnp.backends.selection import Choice
-from gpu_pnp.case.definition import Case, build_model
-from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import blaming
 from gpu_pnp.physics.fluxes import Frozen
 from gpu_pnp.physics.state import State
@@ -21,10 +20,9 @@ class Simulation(Solution):
     """
 
     def __init__(self, case: Case, backend: str | Choice = "auto") -> None:
-        schedule = build_model(case).schedule
-        if schedule is None:
-            raise CaseError([("time.end", "is required for a run in time.")])
         super().__init__(case, backend, steady=False)
+        schedule = self._problem.model.schedule
+        assert schedule is not None
         with self._guarded(), blaming("In the initial state"):
             self._integrator = Integrator(self._problem, schedule)
             found = assess(self._problem, self._state)

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_pnp.backends.base import MOST_TOTALS, Array, Backend, Box, HostArray, Launch
 from gpu_pnp.backends.launcher import FIXED_DTYPES
 from gpu_pnp.backends.plain import NumpyBackend
+from gpu_pnp.backends.reference.krylov import DONE
 from gpu_pnp.backends.selection import Choice
 from gpu_pnp.backends.sources import signatures
 from gpu_pnp.case.definition import Case
@@ -73,10 +74,8 @@ def _launch_on_noise(
 
     kinds = signatures()[kernel].members
     arguments = {name: fresh(value, kinds[name]) for name, value in recorded.items()}
-    if (
-        kernel.startswith("jacobi") and "state" in arguments
-    ):  # not converged, so that the kernel does not idle
-        arguments["state"][2:].fill(0)
+    if kernel.startswith("jacobi") and "state" in arguments:
+        arguments["state"][DONE:].fill(0)  # not converged, so that the kernel does not idle
     totals = backend.zeros((MOST_TOTALS,), np.float64)
     backend.bind(kernel, box, np.dtype(real), totals, arguments)()
     each_total = backend.download(totals).reshape(-1, 1)
