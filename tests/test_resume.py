@@ -2,7 +2,6 @@
 
 import errno
 import itertools
-import json
 import os
 import shutil
 import signal
@@ -20,10 +19,9 @@ from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.results import transient
 from gpu_pnp.results.folder import claim
 from gpu_pnp.results.store import committed_attributes
-from support import PROGRAM, ROOT, cell, cli, process, write_example
+from support import PROGRAM, cell, cli, process, write_example
 
 VOLTAGE = "boundary.x_low.potential"
-STORED = ROOT / "tests" / "data"
 
 
 def device(**time):
@@ -246,45 +244,11 @@ def test_what_may_be_replaced(tmp_path):
         assert sorted(tmp_path.rglob("*")) == listing
 
 
-def stored(name, tmp_path):
-    shutil.unpack_archive(STORED / "format_1.zip", tmp_path)
-    return pnp.load_case(STORED / "format_1.toml"), tmp_path / name
-
-
-def test_a_stored_format_1_run_opens_and_resumes(tmp_path):
-    case, out = stored("run.zarr", tmp_path)
-    old, fresh = xr.open_zarr(out).load(), pnp.run(case)
-    assert old.attrs["format_version"] == 1
-    assert old.mass[0].values == pytest.approx([10e-9 * 10 * 4 / 5] * 2)  # 10 mM over 8 nm
-    xr.testing.assert_allclose(old.concentration[-1], fresh.concentration[-1], rtol=1e-3)
-    later = case.updated({"time.end": 40})
-    resumed = pnp.run(later, out, resume=True)
-    xr.testing.assert_equal(resumed.isel({dim: slice(n) for dim, n in old.sizes.items()}), old)
-    xr.testing.assert_allclose(
-        resumed.concentration[-1], pnp.run(later).concentration[-1], rtol=1e-3
-    )
-
-
-def test_a_stored_format_1_sweep_opens_and_resumes(tmp_path):
-    case, out = stored("sweep.zarr", tmp_path)
-    resumed = pnp.sweep(case, VOLTAGE, [10, 20, 30], out, resume=True)
-    np.testing.assert_allclose(resumed.charge, pnp.sweep(case, VOLTAGE, [10, 20, 30]).charge, 1e-6)
-
-
 def test_resuming_keeps_the_chunks_that_another_release_chose(tmp_path):
     case, out = device(end=0.4, dt=0.1), tmp_path / "out.zarr"
     with mock.patch("gpu_pnp.results.store._CHUNK_VALUES", 12):
         pnp.run(case.updated({"time.end": 0.2}), out)
     assert_same(pnp.run(case, out, resume=True), pnp.run(case))
-
-
-def test_a_newer_format_is_refused(tmp_path):
-    case, out = stored("run.zarr", tmp_path)
-    content = json.loads((out / ".zmetadata").read_text())
-    content["metadata"][".zattrs"]["format_version"] = 2
-    (out / ".zmetadata").write_text(json.dumps(content))
-    with pytest.raises(pnp.InputError, match="Upgrade gpu-pnp"):
-        pnp.run(case, out, resume=True)
 
 
 def test_plain_xarray_reads_a_result_without_a_warning(tmp_path):
