@@ -18,7 +18,7 @@ import numpy as np
 import gpu_pnp as pnp
 from bench.fipy_device import FipyDevice
 from bench.voxels import voxels
-from gpu_pnp.backends.selection import Choice, choose_backend
+from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.cli.console import print_table
 from gpu_pnp.schemes.steppers import GAMMA
 from gpu_pnp.simulation.stationary import SteadyState
@@ -34,7 +34,7 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - started, result
 
 
-def curve_in_fipy(choice: Choice, size: int) -> Comparison:
+def curve_in_fipy(choice: BackendChoice, size: int) -> Comparison:
     case = workload_case("nanopore", size)
     given = voxels(case)
 
@@ -56,7 +56,7 @@ def curve_in_fipy(choice: Choice, size: int) -> Comparison:
     return ours, seconds, float(abs(np.subtract(found, expected)).max() / max(map(abs, expected)))
 
 
-def charging_in_fipy(choice: Choice, size: int) -> Comparison:
+def charging_in_fipy(choice: BackendChoice, size: int) -> Comparison:
     """FiPy is handed the steps that gpu-pnp chose, and takes them with the same two stages."""
     case = workload_case("electrode", size)
     given, times = voxels(case), [0.0]
@@ -83,7 +83,7 @@ def charging_in_fipy(choice: Choice, size: int) -> Comparison:
     return own, seconds, float(abs(device.c[1] - expected).max() / expected.max())
 
 
-def steady_in_devsim(choice: Choice, size: int) -> Comparison:
+def steady_in_devsim(choice: BackendChoice, size: int) -> Comparison:
     case = workload_case("nanopore", size)
     given = voxels(case)
 

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import gpu_pnp as pnp
-from gpu_pnp.backends.selection import Choice, choose_backend
+from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.cli.console import print_table
 from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.tools.workloads import VOLTAGES, current_voltage_curve, workload_case
@@ -19,7 +19,7 @@ _NEAR_THE_LIMIT = 1.8  # relaxation times; the semi-implicit step is unstable pa
 _CLOSE = 0.01
 
 
-def charge_wide_cell(choice: Choice) -> None:
+def charge_wide_cell(choice: BackendChoice) -> None:
     """Blocking plates 10,000 Debye lengths apart, 1 kT/e, for three RC times."""
     case = pnp.Case(
         grid={"cells": [20_000], "size": [1e4]},
@@ -56,7 +56,7 @@ def charge_wide_cell(choice: Choice) -> None:
     print_table(rows)
 
 
-def nanopore(choice: Choice, size: int, patience: float) -> None:
+def nanopore(choice: BackendChoice, size: int, patience: float) -> None:
     case = workload_case("nanopore", size)
     started = time.perf_counter()
     currents, _ = current_voltage_curve(case, choice)

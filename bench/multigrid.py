@@ -14,7 +14,7 @@ from gpu_pnp.case.definition import build_model
 from gpu_pnp.cli.console import print_table
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.transport import Forces, Guess, Pace
+from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 from gpu_pnp.tools.workloads import workload_case
 
 
@@ -32,12 +32,12 @@ def iterations(case: pnp.Case, backend: str) -> list[int]:
     problem = Problem(model, choose_backend(backend).backend, Communicator())
     state, zero, out = problem.initial_densities(), problem.domain.field(), problem.domain.field()
     counts = [problem.poisson.solve(state.densities, 0.0, zero, state.potential)]
-    forces, goal = (
+    forces, criterion = (
         Forces(state.potential, 0.0, 0.0),
-        replace(problem.goal, deepest=1e-8, shallowest=1e-8),
+        replace(problem.criterion, tightest_reduction=1e-8, loosest_reduction=1e-8),
     )
     for dt in (1.0, 1e6):
-        arguments = forces, Pace(dt), state.densities[0], Guess(zero, zero), goal, out
+        arguments = forces, TimeStep(dt), state.densities[0], Guess(zero, zero), criterion, out
         counts.append(problem.transport.advance(problem.species[0], *arguments).iterations)
     return counts
 

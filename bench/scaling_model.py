@@ -8,7 +8,7 @@ from collections import Counter
 from typing import Any
 
 import gpu_pnp as pnp
-from gpu_pnp.backends.selection import Choice, open_backend
+from gpu_pnp.backends.selection import BackendChoice, open_backend
 from gpu_pnp.cli.console import print_table
 from gpu_pnp.parallel.communicator import world
 from gpu_pnp.tools.profiling import Profile
@@ -35,7 +35,7 @@ def count() -> dict[str, float]:
     for name in ("exchange", "all_to_all", "stack"):
         watch(name)
     profile = Profile(open_backend("cpu", ranks.rank_on_host, ranks.ranks_on_host))
-    sim = pnp.Simulation(workload_case("charges3d", _SIZE), Choice(profile.backend, {}))
+    sim = pnp.Simulation(workload_case("charges3d", _SIZE), BackendChoice(profile.backend, {}))
     sim.step()
     profile.reset()
     seen.clear()

@@ -39,7 +39,7 @@ class PnpWarning(UserWarning):
 
 
 @contextmanager
-def blaming(context: str) -> Iterator[None]:
+def error_context(context: str) -> Iterator[None]:
     """Say where a solver failure in the block happened."""
     try:
         yield

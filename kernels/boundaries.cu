@@ -14,14 +14,14 @@ struct reservoir : Pointwise<> {
   In level;
   In face_excess;
   double cell_excess_share;
-  Elsewhere excess;
-  Elsewhere diffusivity;
-  Elsewhere fluid;
+  TableOrConstant excess;
+  TableOrConstant diffusivity;
+  TableOrConstant fluid;
   double valence;
   double scale;
   Index mean;
   Table potential;
-  Table drive;
+  Table energy;
   Table boltzmann;
   Out supply;
   Out drain;
@@ -32,7 +32,7 @@ struct reservoir : Pointwise<> {
     const real displacement = conductance[face] * (applied[face] - potential[at]) + surface[face];
     const real outside = real(valence) * (potential[at] + depth[face] * displacement) +
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
-    const real rise = outside - drive[at];
+    const real rise = outside - energy[at];
     const real open = real(scale) * diffusivity.flat(at) * fluid.flat(at);
     const real in = open > 0 ? open * face_mobility(mean, level[face], -rise) : real(0);
     const real out = open > 0 ? face_mobility(mean, open, rise) : real(0);

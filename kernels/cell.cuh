@@ -70,24 +70,24 @@ PNP_INLINE Cell cell_at(const Box& box, Index i, Index j, Index k) {
 
 // Argument types. Fields have the storage shape of the launch box; tables have any length.
 using In = const real*;
-using Around = const real*;  // a field also read at neighbours, so its ghost planes are refreshed
+using InWithGhosts = const real*;  // a field also read at neighbours, so its ghost planes are refreshed
 using Out = real*;
 using InOut = real*;
-using Single = float*;  // a float32 field, whatever `real` is
+using SinglePrecision = float*;  // a float32 field, whatever `real` is
 using Table = const real*;
 using TableOut = real*;
 using Indices = const Index*;
 using Scalars = double*;
 
 // A field, or a constant repeated along one row so that both load the same way.
-struct Spread {
+struct FieldOrConstant {
   const real* values;
   Index varies;
   PNP_INLINE real operator[](const Place& at) const { return values[at.row * varies + at.column]; }
   PNP_INLINE real flat(Index at) const { return values[at * varies]; }
 };
 
-using Elsewhere = Spread;  // on another box than the launch, read with flat()
+using TableOrConstant = FieldOrConstant;  // on another box than the launch, read with flat()
 
 template <typename Item>
 struct PerAxis {

@@ -3,7 +3,7 @@
 
 // out = base + two species' charge. Totals: net charge, and the ions' charge without signs.
 struct charge_density : Pointwise<2> {
-  Spread base;
+  FieldOrConstant base;
   double first_valence;
   In first;
   double second_valence;
@@ -24,8 +24,8 @@ struct species_totals : Pointwise<3, 2> {
   In density;
   double valence;
   In potential;
-  Spread excess;
-  Spread fluid;
+  FieldOrConstant excess;
+  FieldOrConstant fluid;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real c = density[at];
     const double entropy = logarithm(c > 0 ? c : real(1));
@@ -42,10 +42,10 @@ PNP_ENTRY(species_totals)
 // Totals: fixed_charge psi, kappa |grad psi|^2 / 2, |psi - psi_before|^2, largest |psi|, and the
 // largest jump of psi across a face.
 struct field_totals : Stencil<3, 2> {
-  Around potential;
+  InWithGhosts potential;
   In potential_before;
-  Spread fixed_charge;
-  Spread kappa;
+  FieldOrConstant fixed_charge;
+  FieldOrConstant kappa;
   Triple inverse_square_spacing;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real here = potential[cell];

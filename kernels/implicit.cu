@@ -5,9 +5,9 @@
 // is cut to its logarithm. Totals: |smooth + local|^2 (which shows a NaN), its largest magnitude,
 // and the largest magnitude of `out` among ions.
 struct damped_sum : Pointwise<1, 2> {
-  Spread smooth;
+  FieldOrConstant smooth;
   In local;
-  Spread fluid;
+  FieldOrConstant fluid;
   Out out;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real step = local[at], size = magnitude(step), whole = smooth[at] + step;

@@ -7,7 +7,7 @@ struct residual : Stencil<2> {
   In diagonal;
   Faces weights;
   In rhs;
-  Around x;
+  InWithGhosts x;
   Out r;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], left = given - apply_operator(cell, diagonal, weights, x);
@@ -29,7 +29,7 @@ struct jacobi_start : Stencil<2> {
   In diagonal;
   Faces weights;
   In rhs;
-  Around x;
+  InWithGhosts x;
   Out z;
   Out p;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
@@ -55,7 +55,7 @@ PNP_ENTRY(jacobi_reset)
 struct jacobi_apply : Stencil<5> {
   In diagonal;
   Faces weights;
-  Around p;
+  InWithGhosts p;
   In z;
   Out q;
   Scalars state;
@@ -114,30 +114,30 @@ PNP_ENTRY(jacobi_update)
 
 // ---- Any other preconditioner.
 
-enum CgState { kStep, kTurn, kRhoBefore };
+enum CgState { kCgAlpha, kCgBeta, kRhoBefore };
 
 PNP_INLINE double quotient(double above, double below) { return below > 0 ? above / below : 0.0; }
 
 // From `rho` = r.z: beta, the share of the old direction in the new one.
-struct cg_turn : Pointwise<> {
+struct cg_beta : Pointwise<> {
   Scalars state;
   Scalars rho;
   PNP_INLINE void operator()(const Site&, Totals&) const {
-    state[kTurn] = quotient(*rho, state[kRhoBefore]);
+    state[kCgBeta] = quotient(*rho, state[kRhoBefore]);
     state[kRhoBefore] = *rho;
   }
 };
-PNP_ENTRY(cg_turn)
+PNP_ENTRY(cg_beta)
 
 // From `curvature` = p.Ap: alpha, the length of the step.
-struct cg_step : Pointwise<> {
+struct cg_alpha : Pointwise<> {
   Scalars state;
   Scalars curvature;
   PNP_INLINE void operator()(const Site&, Totals&) const {
-    state[kStep] = quotient(state[kRhoBefore], *curvature);
+    state[kCgAlpha] = quotient(state[kRhoBefore], *curvature);
   }
 };
-PNP_ENTRY(cg_step)
+PNP_ENTRY(cg_alpha)
 
 // In the first iteration beta is zero, and p holds anything.
 PNP_INLINE real next_direction(real z, real p, real beta) {
@@ -150,7 +150,7 @@ struct cg_direction : Pointwise<> {
   In z;
   Scalars state;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    p[at] = next_direction(z[at], p[at], real(state[kTurn]));
+    p[at] = next_direction(z[at], p[at], real(state[kCgBeta]));
   }
 };
 PNP_ENTRY(cg_direction)
@@ -159,7 +159,7 @@ PNP_ENTRY(cg_direction)
 struct cg_apply : Stencil<1> {
   In diagonal;
   Faces weights;
-  Around p;
+  InWithGhosts p;
   Out q;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real direction = p[cell], product = apply_operator(cell, diagonal, weights, p);
@@ -177,7 +177,7 @@ struct cg_update : Pointwise<1> {
   In q;
   Scalars state;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
-    const real alpha = real(state[kStep]), left = r[at] - alpha * q[at];
+    const real alpha = real(state[kCgAlpha]), left = r[at] - alpha * q[at];
     x[at] += alpha * p[at];
     r[at] = left;
     totals.sum[0] = square(left);
@@ -197,7 +197,7 @@ struct spectral_load : Pointwise<> {
   In r;
   In boltzmann;
   double scale;
-  Single work;
+  SinglePrecision work;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     work[at] = float(real(scale) * r[at]) * half_power(boltzmann[at]);
   }
@@ -209,7 +209,7 @@ struct spectral_finish : Pointwise<1> {
   In r;
   In boltzmann;
   double scale;
-  Single work;
+  SinglePrecision work;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const float value = work[at] * half_power(boltzmann[at]);
     work[at] = value;
@@ -221,10 +221,10 @@ PNP_ENTRY(spectral_finish)
 struct spectral_direction : Pointwise<> {
   InOut p;
   double scale;
-  Single work;
+  SinglePrecision work;
   Scalars state;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    p[at] = next_direction(real(scale) * work[at], p[at], real(state[kTurn]));
+    p[at] = next_direction(real(scale) * work[at], p[at], real(state[kCgBeta]));
   }
 };
 PNP_ENTRY(spectral_direction)

@@ -17,7 +17,7 @@ PNP_ENTRY(invert_diagonal)
 struct smooth_from_zero : Stencil<> {
   In inverse;
   Faces weights;
-  Around rhs;
+  InWithGhosts rhs;
   double first;
   double second;
   Out out;
@@ -39,7 +39,7 @@ struct smooth : Stencil<1> {
   In inverse;
   Faces weights;
   In rhs;
-  Around x;
+  InWithGhosts x;
   double damping;
   Out out;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
@@ -90,7 +90,7 @@ struct coarsen : Stencil<> {
   Box fine;
   Counts ratio;
   Table fine_diagonal;
-  Elsewhere fine_bulk;
+  TableOrConstant fine_bulk;
   double bulk_scale;
   double contact_scale;
   Tables fine_weights;

@@ -3,12 +3,12 @@
 #include "means.cuh"
 
 // S = valence psi + excess + crowding. Totals: its largest value and minus its smallest.
-struct drive : Pointwise<0, 2> {
+struct potential_energy : Pointwise<0, 2> {
   double valence;
   In potential;
-  Spread excess;
-  Spread crowding;
-  Spread fluid;
+  FieldOrConstant excess;
+  FieldOrConstant crowding;
+  FieldOrConstant fluid;
   Out out;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real value = real(valence) * potential[at] + excess[at] + crowding[at];
@@ -18,38 +18,38 @@ struct drive : Pointwise<0, 2> {
     totals.peak[1] = wet ? -double(value) : kLowest;
   }
 };
-PNP_ENTRY(drive)
+PNP_ENTRY(potential_energy)
 
-PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const Spread& diffusivity,
-                                 const Spread& fluid) {
+PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const FieldOrConstant& diffusivity,
+                                 const FieldOrConstant& fluid) {
   const Place far = cell.high[axis];
   return cell.linked[axis] * fluid[cell] * fluid[far] *
          harmonic_mean(diffusivity[cell], diffusivity[far]);
 }
 
-// The operator, and g for the guess c = guess + reach (guess - guess_before).
+// The operator, and g for the guess c = guess + extrapolation (guess - guess_before).
 struct assemble : Stencil<> {
-  Around drive;
+  InWithGhosts energy;
   double shift;
-  Spread diffusivity;
-  Spread fluid;
+  FieldOrConstant diffusivity;
+  FieldOrConstant fluid;
   Index mean;
-  Spread storage;
+  FieldOrConstant storage;
   Triple scale;
   In guess;
   In guess_before;
-  double reach;
+  double extrapolation;
   Out boltzmann;
   Out diagonal;
   FacesOut weights;
   Out slotboom;
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
-    const real here = drive[cell], factor = exponential(real(shift) - here);
+    const real here = energy[cell], factor = exponential(real(shift) - here);
     const bool wet = fluid[cell] > 0;
-    const real start = guess[cell] + real(reach) * (guess[cell] - guess_before[cell]);
+    const real start = guess[cell] + real(extrapolation) * (guess[cell] - guess_before[cell]);
     PNP_AXES(axis) {
       const real open = real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid);
-      const real mobility = face_mobility(mean, factor, drive[cell.high[axis]] - here);
+      const real mobility = face_mobility(mean, factor, energy[cell.high[axis]] - here);
       weights[axis][cell] = open > 0 ? open * mobility : real(0);
     }
     boltzmann[cell] = wet ? factor : real(0);
@@ -62,11 +62,11 @@ PNP_ENTRY(assemble)
 // A Jacobi sweep from max(g, 0). The exact g is non-negative, so this moves no cell away from
 // it, and the result is a sum of non-negative terms unless the right side itself is negative.
 // Totals: sum of rhs, sum of diagonal * out, |r|^2 and |diag g|^2 of the g that came in.
-struct settle : Stencil<4> {
+struct positivity_sweep : Stencil<4> {
   In diagonal;
   Faces weights;
   In rhs;
-  Around slotboom;
+  InWithGhosts slotboom;
   Out out;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], here = slotboom[cell];
@@ -86,7 +86,7 @@ struct settle : Stencil<4> {
     out[cell] = value;
   }
 };
-PNP_ENTRY(settle)
+PNP_ENTRY(positivity_sweep)
 
 // c = factor exp(shift - S) g. Totals: sum of c, minus the smallest c.
 struct concentration : Pointwise<1, 1> {
@@ -105,10 +105,10 @@ PNP_ENTRY(concentration)
 
 // N on each upper face. Total: the dissipation, sum of -N . grad(ln g).
 struct face_flux : Stencil<1> {
-  Around drive;
-  Around density;
-  Spread diffusivity;
-  Spread fluid;
+  InWithGhosts energy;
+  InWithGhosts density;
+  FieldOrConstant diffusivity;
+  FieldOrConstant fluid;
   Index mean;
   Triple inverse_spacing;
   FacesOut flux;
@@ -116,7 +116,7 @@ struct face_flux : Stencil<1> {
     const real near = density[cell];
     double dissipation = 0;
     PNP_AXES(axis) {
-      const real far = density[cell.high[axis]], rise = drive[cell.high[axis]] - drive[cell];
+      const real far = density[cell.high[axis]], rise = energy[cell.high[axis]] - energy[cell];
       const real inverse = real(inverse_spacing[axis]);
       const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid);
       const real net = face_mobility(mean, near, rise) - face_mobility(mean, far, -rise);

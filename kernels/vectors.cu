@@ -5,11 +5,11 @@
 struct combine : Pointwise<> {
   Out out;
   double a;
-  Spread x;
+  FieldOrConstant x;
   double b;
-  Spread y;
+  FieldOrConstant y;
   double c;
-  Spread z;
+  FieldOrConstant z;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     out[at] = real(a * x[at] + b * y[at] + c * z[at]);
   }
@@ -17,7 +17,7 @@ struct combine : Pointwise<> {
 PNP_ENTRY(combine)
 
 // Totals: sum, sum of squares, sum of magnitudes, largest value, minus the smallest.
-struct survey : Pointwise<3, 2> {
+struct statistics : Pointwise<3, 2> {
   In x;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const double value = x[at];
@@ -28,15 +28,15 @@ struct survey : Pointwise<3, 2> {
     totals.peak[1] = -value;
   }
 };
-PNP_ENTRY(survey)
+PNP_ENTRY(statistics)
 
 // out = base + scale x y
 struct multiply_add : Pointwise<> {
   Out out;
-  Spread base;
+  FieldOrConstant base;
   double scale;
-  Spread x;
-  Spread y;
+  FieldOrConstant x;
+  FieldOrConstant y;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     out[at] = base[at] + real(scale) * x[at] * y[at];
   }
@@ -69,7 +69,7 @@ struct face_conductances : Stencil<> {
   FacesOut weights;
   Faces base;
   double base_scale;
-  Spread coefficient;
+  FieldOrConstant coefficient;
   Triple scale;
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
@@ -86,7 +86,7 @@ struct scatter_add : Pointwise<> {
   Indices cells;
   In values;
   double scale;
-  Elsewhere factor;
+  TableOrConstant factor;
   TableOut out;
   PNP_INLINE void operator()(const Site& face, Totals&) const {
     const Index at = cells[face];

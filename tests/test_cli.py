@@ -12,7 +12,7 @@ import pytest
 import gpu_pnp as pnp
 from gpu_pnp.backends.base import Box
 from gpu_pnp.backends.launcher import LaunchError
-from gpu_pnp.backends.selection import Choice, open_backend
+from gpu_pnp.backends.selection import BackendChoice, open_backend
 from gpu_pnp.case.definition import build_model
 from gpu_pnp.cli.solving import parse_vary
 from gpu_pnp.examples import example_names
@@ -222,7 +222,7 @@ def test_bench_writes_a_table_json_a_plot_and_a_comparison(tmp_path):
 )
 def test_the_memory_estimate_covers_what_is_allocated(name, changes):
     case, profile = example(name, changes), Profile(open_backend("cpu"))
-    finish(case, Choice(profile.backend, {}))
+    finish(case, BackendChoice(profile.backend, {}))
     assert 0.95 < bytes_needed(build_model(case), profile.backend) / profile.allocated < 1.6
 
 

@@ -157,8 +157,8 @@ def test_a_pn_junction_follows_shockleys_law(backend, volts):
     barrier = thermal * np.log(1e16) - volts - 2 * thermal
     neutral = 1e-6 - np.sqrt(11.7 * constants.epsilon_0 * barrier / (constants.e * 1e24))
     shockley = constants.e * 48e-4 * 1e8 / neutral * np.expm1(volts / thermal)
-    opposing = constants.e * 1e24 * 36e-4 / 0.5e-9
-    assert volts > 0.5 or shockley < 1e-10 * opposing
+    gross_flow = constants.e * 1e24 * 36e-4 / 0.5e-9
+    assert volts > 0.5 or shockley < 1e-10 * gross_flow
     assert result.current[0].values == pytest.approx([shockley, -shockley], rel=5e-3)
     assert abs(result.current.sum()) <= result.current_noise.item() < 0.01 * shockley
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 import assembled
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import open_backend
-from gpu_pnp.physics.transport import Guess, Pace
+from gpu_pnp.physics.transport import Guess, TimeStep
 from gpu_pnp.tools.comparison import compare_kernels
 from support import BACKENDS, MEANS, finish, host, ignoring, salt
 
@@ -89,7 +89,7 @@ def assembly_of(sim):
     return (
         problem.species[0],
         sim._frozen.forces,
-        Pace(0.25),
+        TimeStep(0.25),
         c,
         Guess(c, c),
         problem.domain.field(),

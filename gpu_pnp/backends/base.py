@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array, by backend
 HostArray: TypeAlias = NDArray[Any]
-Spread: TypeAlias = Any  # a field, or a float that stands for a uniform one
+FieldOrConstant: TypeAlias = Any  # a field, or a float that stands for a uniform one
 Launch: TypeAlias = Callable[[], object]
 Shape: TypeAlias = tuple[int, ...]
 

@@ -17,13 +17,19 @@ from gpu_pnp.backends.sources import Signature, signatures
 
 _PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
 _PER_AXIS["Counts"] = "Index"
-_FIELDS = frozenset({"In", "Around", "Out", "InOut", "Single"})
+_FIELDS = frozenset({"In", "InWithGhosts", "Out", "InOut", "SinglePrecision"})
 FIXED_DTYPES: dict[str, np.dtype[Any]] = {
-    "Single": np.dtype("float32"),
+    "SinglePrecision": np.dtype("float32"),
     "Indices": np.dtype("int64"),
     "Scalars": np.dtype("float64"),
 }
-_WORDS = {"double": "d", "Index": "q", "Box": "9q", "Spread": "Qq", "Elsewhere": "Qq"}
+_WORDS = {
+    "double": "d",
+    "Index": "q",
+    "Box": "9q",
+    "FieldOrConstant": "Qq",
+    "TableOrConstant": "Qq",
+}
 
 
 class LaunchError(TypeError):
@@ -107,13 +113,17 @@ class Launcher:
             words.append(value)
         elif kind == "Box":
             words.extend(value.words)
-        elif kind in ("Spread", "Elsewhere"):
+        elif kind in ("FieldOrConstant", "TableOrConstant"):
             if isinstance(value, float):
-                row, address = self._uniform(value, box.stored[2] if kind == "Spread" else 1, real)
+                row, address = self._uniform(
+                    value, box.stored[2] if kind == "FieldOrConstant" else 1, real
+                )
                 held.append(row)
                 words += (address, 0)
             else:
-                self._add("In" if kind == "Spread" else "Table", value, box, real, words, held)
+                self._add(
+                    "In" if kind == "FieldOrConstant" else "Table", value, box, real, words, held
+                )
                 words.append(1)
         else:
             if not isinstance(value, self._array_type):

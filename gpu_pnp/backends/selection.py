@@ -10,7 +10,7 @@ FASTEST_FIRST = ("cuda", "cpu", "numpy")
 
 
 @dataclass(frozen=True)
-class Choice:
+class BackendChoice:
     backend: Backend
     passed_over: dict[str, str]  # faster backends, and why each cannot run
 
@@ -38,7 +38,7 @@ def open_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> Ba
     return NumpyBackend(ranks_on_host)
 
 
-def choose_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> Choice:
+def choose_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> BackendChoice:
     """`auto` takes the first that works; a backend asked for by name never falls back."""
     name = name.lower()
     if name not in ("auto", *FASTEST_FIRST):
@@ -46,7 +46,7 @@ def choose_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> 
     passed_over: dict[str, str] = {}
     for candidate in FASTEST_FIRST if name == "auto" else (name,):
         try:
-            return Choice(open_backend(candidate, rank_on_host, ranks_on_host), passed_over)
+            return BackendChoice(open_backend(candidate, rank_on_host, ranks_on_host), passed_over)
         except InputError as error:
             passed_over[candidate] = str(error)
     raise InputError(f"The {candidate} backend cannot run: {passed_over[candidate]}")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case import limits
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
@@ -51,7 +51,7 @@ def parse_vary(text: str) -> tuple[str, list[float], str | None]:
     raise InputError(f"--vary takes KEY=FROM:TO:COUNT or KEY=A,B,C, not {text!r}.")
 
 
-def announce(backend: str) -> Choice:
+def announce(backend: str) -> BackendChoice:
     choice, ranks = select_backend(backend, quiet=True), world().size
     note(f"Using {f'{ranks} ranks, each with ' * (ranks > 1)}{choice}")
     return choice

@@ -4,7 +4,7 @@ import math
 from typing import Protocol
 
 from gpu_pnp.backends.base import Array, Launch, in_turn
-from gpu_pnp.linear.system import Convergence, Goal, Operator, conclude
+from gpu_pnp.linear.system import Convergence, Operator, StoppingCriterion, check_convergence
 from gpu_pnp.parallel.domain import ONE_CELL, Domain
 
 
@@ -29,7 +29,7 @@ class PreconditionedCG:
         # z is dead once p is formed, and q once r is updated, so they share memory.
         self._new_direction = [
             *preconditioner.apply(self._r, self._q, self._sum),
-            domain.bind("cg_turn", None, ONE_CELL, state=self._state, rho=self._sum),
+            domain.bind("cg_beta", None, ONE_CELL, state=self._state, rho=self._sum),
             preconditioner.turn(self._p, self._q, self._state),
         ]
         self._plans: dict[int, tuple[Array, Launch]] = {}
@@ -40,21 +40,21 @@ class PreconditionedCG:
             launches = [
                 *self._new_direction,
                 domain.bind("cg_apply", self._sum, **self._operator.arguments, p=p, q=q),
-                domain.bind("cg_step", None, ONE_CELL, state=self._state, curvature=self._sum),
+                domain.bind("cg_alpha", None, ONE_CELL, state=self._state, curvature=self._sum),
                 domain.bind("cg_update", self._sum, x=x, r=self._r, p=p, q=q, state=self._state),
             ]
             run = domain.sequence if self._preconditioner.recordable else in_turn
             self._plans[id(x)] = x, run(launches)
         return self._plans[id(x)][1]
 
-    def solve(self, rhs: Array, x: Array, goal: Goal) -> Convergence:
+    def solve(self, rhs: Array, x: Array, criterion: StoppingCriterion) -> Convergence:
         domain = self._domain
         squared, rhs_squared = domain.measure(
             "residual", **self._operator.arguments, rhs=rhs, x=x, r=self._r
         )
-        threshold = goal.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
+        threshold = criterion.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
         iterations = 0
-        while threshold * threshold < squared < math.inf and iterations < goal.max_iterations:
+        while threshold * threshold < squared < math.inf and iterations < criterion.max_iterations:
             if iterations == 0:
                 self._preconditioner.start(math.sqrt(squared))
                 self._state.fill(0)
@@ -63,4 +63,4 @@ class PreconditionedCG:
             before, squared = squared, float(domain.backend.download(self._sum)[0])
             if squared == before:
                 break
-        return conclude(iterations, squared, threshold, math.sqrt(rhs_squared), goal)
+        return check_convergence(iterations, squared, threshold, math.sqrt(rhs_squared), criterion)

@@ -4,7 +4,7 @@ import math
 
 from gpu_pnp.backends.base import Array, Launch
 from gpu_pnp.backends.reference.krylov import DONE, ITERATIONS, RESIDUAL
-from gpu_pnp.linear.system import Convergence, Goal, Operator, conclude
+from gpu_pnp.linear.system import Convergence, Operator, StoppingCriterion, check_convergence
 from gpu_pnp.parallel.domain import ONE_CELL, Domain
 
 
@@ -31,12 +31,12 @@ class JacobiCG:
             self._plans[id(x)] = x, batch, domain.sequence(iteration)
         return self._plans[id(x)][1:]
 
-    def solve(self, rhs: Array, x: Array, goal: Goal) -> Convergence:
+    def solve(self, rhs: Array, x: Array, criterion: StoppingCriterion) -> Convergence:
         domain = self._domain
         squared, rhs_squared = domain.measure(
             "jacobi_start", **self._operator.arguments, rhs=rhs, x=x, z=self._z, p=self._p
         )
-        threshold = goal.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
+        threshold = criterion.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
         iterations = 0
         if threshold * threshold < squared < math.inf:
             batch, single = self._plan(x)
@@ -44,12 +44,16 @@ class JacobiCG:
                 "jacobi_reset", ONE_CELL, state=self._state, threshold=threshold * threshold
             )
             # An iteration tests the residual left by the one before, hence one past the limit.
-            while (left := goal.max_iterations + 1 - iterations) > 0:
+            while (left := criterion.max_iterations + 1 - iterations) > 0:
                 (batch if left >= self._batch else single)()
                 state = domain.backend.download(self._state)
                 iterations, squared = int(state[ITERATIONS]), float(state[RESIDUAL])
                 if state[DONE]:
                     break
-        return conclude(
-            min(iterations, goal.max_iterations), squared, threshold, math.sqrt(rhs_squared), goal
+        return check_convergence(
+            min(iterations, criterion.max_iterations),
+            squared,
+            threshold,
+            math.sqrt(rhs_squared),
+            criterion,
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from gpu_pnp.backends.base import Array, Spread
+from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.errors import SolverError
 
 
@@ -22,7 +22,7 @@ class Operator:
     weights: tuple[Array, ...]
     spacing: tuple[float, ...]
     contact_axes: frozenset[int] = frozenset()
-    bulk: Spread = 0.0
+    bulk: FieldOrConstant = 0.0
     bulk_scale: float = 1.0
 
     @cached_property
@@ -31,8 +31,8 @@ class Operator:
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Stop at |r| <= rtol * scale, kept between two multiples of the starting |r|.
+class StoppingCriterion:
+    """Stop at |r| <= rtol * reference_norm, kept between two reductions of the starting |r|.
 
     The test is on the plain residual, which has the units of the right side. One on r.z would
     weigh cells by exp(S) and pass with large errors where ions gather.
@@ -40,14 +40,16 @@ class Goal:
 
     rtol: float
     max_iterations: int
-    scale: float | None = None  # by default |rhs|
-    deepest: float = 0.0
-    shallowest: float = 1.0
+    reference_norm: float | None = None  # by default |rhs|
+    tightest_reduction: float = 0.0
+    loosest_reduction: float = 1.0
 
     def threshold(self, start: float, rhs: float) -> float:
         # With a zero right side the answer is zero, and only the start can give a scale.
-        scale = (rhs if self.scale is None else self.scale) or start
-        return min(max(self.rtol * scale, self.deepest * start), self.shallowest * start)
+        scale = (rhs if self.reference_norm is None else self.reference_norm) or start
+        return min(
+            max(self.rtol * scale, self.tightest_reduction * start), self.loosest_reduction * start
+        )
 
 
 class Convergence(NamedTuple):
@@ -61,14 +63,14 @@ class NotConverged(SolverError):
     pass
 
 
-def conclude(
-    iterations: int, squared: float, threshold: float, rhs: float, goal: Goal
+def check_convergence(
+    iterations: int, squared: float, threshold: float, rhs: float, criterion: StoppingCriterion
 ) -> Convergence:
     residual = math.sqrt(squared) if squared >= 0 else math.nan
     if not math.isfinite(residual):
         raise SolverError("the linear solve overflowed or met a NaN.")
     if squared > threshold * threshold:
-        capped = iterations >= goal.max_iterations
+        capped = iterations >= criterion.max_iterations
         remedy = "Raise solver.max_iterations, or try" if capped else "It stalled; try"
         raise NotConverged(
             f"the linear solve did not converge in {iterations} iterations (residual "

@@ -17,10 +17,10 @@ from gpu_pnp.backends.base import (
     Array,
     Backend,
     Box,
+    FieldOrConstant,
     HostArray,
     Launch,
     Shape,
-    Spread,
     in_turn,
 )
 from gpu_pnp.backends.sources import signatures
@@ -46,8 +46,8 @@ def padded(values: Sequence[Any], filler: Any) -> tuple[Any, ...]:
 
 
 @cache
-def _read_around(kernel: str) -> list[str]:
-    return [name for name, kind in signatures()[kernel].members.items() if kind == "Around"]
+def _read_with_ghosts(kernel: str) -> list[str]:
+    return [name for name, kind in signatures()[kernel].members.items() if kind == "InWithGhosts"]
 
 
 class Domain:
@@ -142,7 +142,7 @@ class Domain:
         launch = self.backend.bind(kernel, box, self.real, totals, arguments)
         if not self.distributed:
             return launch
-        refresh = [partial(self.exchange, arguments[name]) for name in _read_around(kernel)]
+        refresh = [partial(self.exchange, arguments[name]) for name in _read_with_ghosts(kernel)]
         return in_turn([*refresh, launch])
 
     def _nothing(self, kernel: str, totals: Array | None) -> None:
@@ -179,25 +179,27 @@ class Domain:
 
     # ---- Arithmetic
 
-    def combine(self, out: Array, *terms: tuple[float, Spread]) -> None:
+    def combine(self, out: Array, *terms: tuple[float, FieldOrConstant]) -> None:
         """out = the sum of coefficient * field. Only the first three terms may be `out` itself."""
         self.launch("combine", **combination(out, *terms[:3]))
         for start in range(3, len(terms), 2):
             self.launch("combine", **combination(out, (1.0, out), *terms[start : start + 2]))
 
     def remove_mean(self, field: Array) -> None:
-        mean = self.survey(field).total / self.total_cells
+        mean = self.statistics(field).total / self.total_cells
         self.combine(field, (1.0, field), (-mean, 1.0))
 
-    def survey(self, field: Spread) -> "Survey":
+    def statistics(self, field: FieldOrConstant) -> "Statistics":
         if isinstance(field, float):
             count = self.total_cells
-            return Survey(count * field, count * field * field, count * abs(field), field, field)
-        total, squares, size, most, least = self.measure("survey", x=field)
-        return Survey(total, squares, size, most, -least)
+            return Statistics(
+                count * field, count * field * field, count * abs(field), field, field
+            )
+        total, squares, size, most, least = self.measure("statistics", x=field)
+        return Statistics(total, squares, size, most, -least)
 
 
-class Survey(NamedTuple):
+class Statistics(NamedTuple):
     total: float
     squares: float
     magnitudes: float
@@ -205,7 +207,7 @@ class Survey(NamedTuple):
     least: float
 
 
-def combination(out: Array, *terms: tuple[float, Spread]) -> dict[str, Any]:
+def combination(out: Array, *terms: tuple[float, FieldOrConstant]) -> dict[str, Any]:
     (a, x), (b, y), (c, z) = (*terms, (0.0, 0.0), (0.0, 0.0), (0.0, 0.0))[:3]
     return {"out": out, "a": a, "x": x, "b": b, "y": y, "c": c, "z": z}
 

@@ -15,12 +15,12 @@ class MassBalance:
         self._domain, self._pores, self._diagonal = domain, pores, diagonal
         self._kept: dict[int, HostArray] = {}
 
-    def keep(self, species: GridSpecies, density: Array) -> None:
+    def record_mass(self, species: GridSpecies, density: Array) -> None:
         """Note a closed species' mass, so that round-off cannot build up over many steps."""
         if species.closed:
             self._kept[species.index] = self._pores.totals(density)
 
-    def level(self, rhs: Array, g: Array) -> None:
+    def deflate(self, rhs: Array, g: Array) -> None:
         """Solve exactly for a constant in each pore.
 
         Coarse multigrid cells span several pores and leak constants into them, which in a long

@@ -10,10 +10,10 @@ from gpu_pnp.parallel.domain import padded
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Forces, Guess, Pace
+from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 
 
-class Frozen(NamedTuple):
+class FrozenForces(NamedTuple):
     """What a step held fixed while it moved the ions."""
 
     forces: Forces
@@ -29,31 +29,35 @@ def _require_finite(species: GridSpecies, total: float) -> None:
 
 
 def _wall_flows(
-    problem: Problem, species: GridSpecies, density: Array, frozen: Frozen
+    problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
 ) -> tuple[HostArray, HostArray]:
     """Leaves each opening's `net` as a rate."""
     transport, domain = problem.transport, problem.domain
     if species.openings:
         problem.poisson.set_time(frozen.potential_time)
         guess = Guess(density, density)
-        transport.assemble(species, frozen.forces, Pace(1.0), density, guess, domain.scratch("p"))
+        transport.assemble(
+            species, frozen.forces, TimeStep(1.0), density, guess, domain.scratch("p")
+        )
     flows = domain.measure_all([opening.inflow_call(density) for opening in species.openings])
     _require_finite(species, float(np.sum(flows)))
     return transport.rates(species, flows, 1.0)
 
 
-def inflows(problem: Problem, state: State, frozen: Frozen) -> HostArray:
+def inflows(problem: Problem, state: State, frozen: FrozenForces) -> HostArray:
     """Per species and terminal."""
     pairs = zip(problem.species, state.densities, strict=True)
     return np.array([_wall_flows(problem, species, c, frozen)[0] for species, c in pairs])
 
 
-def dissipation(problem: Problem, species: GridSpecies, density: Array, frozen: Frozen) -> float:
+def dissipation(
+    problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
+) -> float:
     """Leaves the flux on each upper face in the transport operator's idle weights."""
-    drive, _, _ = problem.transport.drive(species, frozen.forces)
+    energy, _, _ = problem.transport.potential_energy(species, frozen.forces)
     (total,) = problem.domain.measure(
         "face_flux",
-        drive=drive,
+        energy=energy,
         density=density,
         diffusivity=species.diffusivity.at(frozen.forces.time),
         fluid=problem.geometry.fluid,
@@ -66,7 +70,7 @@ def dissipation(problem: Problem, species: GridSpecies, density: Array, frozen: 
 
 
 def face_fluxes(
-    problem: Problem, species: GridSpecies, density: Array, frozen: Frozen
+    problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
 ) -> list[Array]:
     """Per axis, N on the n + 1 faces that bound this rank's n cells."""
     domain = problem.domain

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, HostArray, Spread
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.samplers import Sampler
@@ -18,8 +18,8 @@ class Geometry:
         self.centres = Locations(domain, model.mesh)
         self.spacing: tuple[float, ...] = padded(model.mesh.spacing, 1.0)
         self.inverse_square_spacing = padded([h**-2 for h in model.mesh.spacing], 0.0)
-        self.fluid: Spread = 1.0
-        self.dielectric: Spread = 1.0  # every cell outside the electrodes
+        self.fluid: FieldOrConstant = 1.0
+        self.dielectric: FieldOrConstant = 1.0  # every cell outside the electrodes
         self.electrode_of: HostArray | None = None  # per stored cell: 1 + its index, or 0
         self.fluid_cells = domain.total_cells
         if model.has_solids:
@@ -67,7 +67,7 @@ class Geometry:
         shifted = [at + ghost for at, ghost in zip(padded(cells, 0), box.ghosts, strict=True)]
         return np.asarray(np.ravel_multi_index(shifted, box.stored), np.int64).reshape((1, 1, -1))
 
-    def values_at(self, field: Spread, cells: Array) -> Array:
+    def values_at(self, field: FieldOrConstant, cells: Array) -> Array:
         """A field's values in a list of cells."""
         if isinstance(field, float):
             return self.domain.backend.xp.full(cells.shape, field, dtype=self.domain.real)

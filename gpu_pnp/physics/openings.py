@@ -22,7 +22,7 @@ class Opening:
         self.supply, self.drain, self.net = (terminal.allocate() for _ in range(3))
 
     def connect(
-        self, operator: Operator, rhs: Array, time: float, span: float, fields: dict[str, Any]
+        self, operator: Operator, rhs: Array, time: float, dt: float, fields: dict[str, Any]
     ) -> None:
         raise NotImplementedError
 
@@ -37,9 +37,9 @@ class GivenFlux(Opening):
         self._flux = Sampled(terminal.wall.fluxes[species], terminal.faces, terminal.wet, True)
 
     def connect(
-        self, operator: Operator, rhs: Array, time: float, span: float, fields: dict[str, Any]
+        self, operator: Operator, rhs: Array, time: float, dt: float, fields: dict[str, Any]
     ) -> None:
-        self.supply[...] = span / self.terminal.spacing * self._flux.at(time)
+        self.supply[...] = dt / self.terminal.spacing * self._flux.at(time)
         self.terminal.add_to(rhs, self.supply)
 
 
@@ -58,7 +58,9 @@ class Bath:
         packed = self._terminal.allocate()
         for species, level in self.levels.items():
             packed += self._model.ions[species].volume * level.at(time)
-        most = self._domain.measure_all([Call("survey", {"x": packed}, self._terminal.box)])[0][3]
+        most = self._domain.measure_all([Call("statistics", {"x": packed}, self._terminal.box)])[0][
+            3
+        ]
         if most >= 1:
             key = f"boundary.{self._terminal.wall.name}.concentration"
             raise CaseError([(key, f"fills {most:.3g} of the volume; it must stay below 1.")])
@@ -91,12 +93,12 @@ class Reservoir(Opening):
         self._outside[...] = self._excess.at(time)
         if self._model.crowded:
             self._outside += self._bath.crowding(time)
-        call = Call("survey", {"x": self.level.at(time)}, self.terminal.box)
+        call = Call("statistics", {"x": self.level.at(time)}, self.terminal.box)
         self.level_squares = self._domain.measure_all([call])[0][1]
         self._time = time
 
     def connect(
-        self, operator: Operator, rhs: Array, time: float, span: float, fields: dict[str, Any]
+        self, operator: Operator, rhs: Array, time: float, dt: float, fields: dict[str, Any]
     ) -> None:
         if self._timed and time != self._time:
             self._refresh(time)
@@ -108,7 +110,7 @@ class Reservoir(Opening):
             level=self.level.at(time),
             face_excess=self._outside,
             cell_excess_share=self._cell_share,
-            scale=2 * span / self.terminal.spacing**2,
+            scale=2 * dt / self.terminal.spacing**2,
             supply=self.supply,
             drain=self.drain,
             diagonal=operator.diagonal,

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-from gpu_pnp.backends.base import Array, Spread
+from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.case.model import Model
-from gpu_pnp.errors import SolverError, blaming
+from gpu_pnp.errors import SolverError, error_context
 from gpu_pnp.linear.axes import Axis
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.multigrid import Multigrid
-from gpu_pnp.linear.system import Goal, Operator
+from gpu_pnp.linear.system import Operator, StoppingCriterion
 from gpu_pnp.linear.transform import TransformSolver, can_transform
 from gpu_pnp.parallel.domain import Call
 from gpu_pnp.physics.geometry import Geometry
@@ -43,8 +43,8 @@ class Poisson:
     def __init__(self, geometry: Geometry, model: Model) -> None:
         self._geometry, self._model = geometry, model
         self._domain = domain = geometry.domain
-        self.kappa: Spread = Sampled(model.kappa, geometry.centres).at(0.0)
-        extent = domain.survey(self.kappa)
+        self.kappa: FieldOrConstant = Sampled(model.kappa, geometry.centres).at(0.0)
+        extent = domain.statistics(self.kappa)
         self.least_kappa, self.most_kappa = extent.least, extent.most
         if extent.least == extent.most:
             self.kappa = extent.least
@@ -90,7 +90,11 @@ class Poisson:
         return operator
 
     def conductances(
-        self, out: Operator, coefficient: Spread, scale: float = 1.0, base: Operator | None = None
+        self,
+        out: Operator,
+        coefficient: FieldOrConstant,
+        scale: float = 1.0,
+        base: Operator | None = None,
     ) -> None:
         """The face weights of -scale div(coefficient grad), added to those of `base`."""
         domain = self._domain
@@ -129,7 +133,7 @@ class Poisson:
             calls.append(Call("charge_density", {"base": base, **ions, "out": out}))
             base = out
         surfaces = [] if self._model.grounded else self.walls
-        calls += [Call("survey", {"x": wall.surface}, wall.box) for wall in surfaces]
+        calls += [Call("statistics", {"x": wall.surface}, wall.box) for wall in surfaces]
         totals = self._domain.measure_all(calls)
         for terminal in self.terminals:
             terminal.add_to(out, terminal.supply)
@@ -142,7 +146,7 @@ class Poisson:
         tolerance = _ROUND_OFF_IMBALANCE[domain.real.name]
         if model.grounded or model.neutralize or not abs(net) > tolerance * unsigned:
             return
-        unsigned += domain.survey(self.fixed_charge.at(time)).magnitudes
+        unsigned += domain.statistics(self.fixed_charge.at(time)).magnitudes
         if abs(net) > tolerance * unsigned:
             charge = model.show(net * model.mesh.cell_volume, "charge")
             raise ChargeImbalance(
@@ -172,14 +176,18 @@ class Poisson:
             if floats:
                 domain.remove_mean(rhs)  # again, in case the first left mostly round-off
             domain.combine(out, (1.0, guess))
-            goal = Goal(model.settings.rtol, model.settings.max_iterations, deepest=domain.epsilon)
-            with blaming("for the potential"):
-                iterations = self._iterative.solve(rhs, out, goal).iterations
+            criterion = StoppingCriterion(
+                model.settings.rtol,
+                model.settings.max_iterations,
+                tightest_reduction=domain.epsilon,
+            )
+            with error_context("for the potential"):
+                iterations = self._iterative.solve(rhs, out, criterion).iterations
         if floats:
             domain.remove_mean(out)
-        self.paint(out)
+        self.fill_conductors(out)
         return iterations
 
-    def paint(self, potential: Array) -> None:
+    def fill_conductors(self, potential: Array) -> None:
         for electrode in self.electrodes:
-            electrode.paint(potential)
+            electrode.fill_conductors(potential)

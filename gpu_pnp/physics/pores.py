@@ -72,7 +72,7 @@ class Pores:
     def totals(self, field: Array) -> HostArray:
         """The sum over each pore; a single pore has no entry for the solid."""
         if self.count == 1:
-            return np.array([self._domain.survey(field).total])
+            return np.array([self._domain.statistics(field).total])
         return self.sums(field, field, field)[0]  # type: ignore[no-any-return]
 
     def adjust(self, field: Array, scale: HostArray | float, shift: HostArray | float) -> None:

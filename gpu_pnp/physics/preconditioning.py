@@ -19,7 +19,7 @@ _JACOBI_STIFFNESS = 2.0
 _JACOBI_STIFFNESS_ON_GEOMETRY = 12.0
 # Past these, float32 or the constant-coefficient model behind `spectral` gives out.
 _SPECTRAL_STIFFNESS = 1e6
-_SPECTRAL_SPAN = 12.0
+_SPECTRAL_ENERGY_RANGE = 12.0
 
 
 class TransportSolvers:
@@ -29,7 +29,7 @@ class TransportSolvers:
         self._geometry, self._domain = geometry, geometry.domain
         self._operator, self._boltzmann, self._asked = operator, boltzmann, asked
 
-    def choose(self, species: GridSpecies, dt: float, span: float) -> str:
+    def choose(self, species: GridSpecies, dt: float, energy_range: float) -> str:
         """A rule on the problem alone, never on timings, so that runs repeat exactly."""
         if self._asked != "auto":
             return self._asked
@@ -37,13 +37,13 @@ class TransportSolvers:
             return "multigrid"  # on a line it is a direct solve
         stiffness = dt * species.fastest * sum(self._geometry.inverse_square_spacing)
         plain = species.slowest == species.fastest and not self._geometry.has_solids
-        mild = span <= _SPECTRAL_SPAN and stiffness <= _SPECTRAL_STIFFNESS
+        mild = energy_range <= _SPECTRAL_ENERGY_RANGE and stiffness <= _SPECTRAL_STIFFNESS
         if plain and mild and can_transform(species.axes):
             return "jacobi" if stiffness <= _JACOBI_STIFFNESS else "spectral"
         return "jacobi" if stiffness <= _JACOBI_STIFFNESS_ON_GEOMETRY else "multigrid"
 
     def prepare(
-        self, name: str, species: GridSpecies, storage: float, span: float
+        self, name: str, species: GridSpecies, storage: float, dt: float
     ) -> JacobiCG | PreconditionedCG:
         """The named solver, ready for the operator as it now stands."""
         if name == "jacobi":
@@ -59,7 +59,7 @@ class TransportSolvers:
             raise CaseError([("solver.preconditioner", problem)])
         spectral, solver = self._spectral
         spectral.axes, spectral.storage = species.axes, storage
-        spectral.mobility = span * species.mean_diffusivity
+        spectral.mobility = dt * species.mean_diffusivity
         return solver
 
     @cached_property

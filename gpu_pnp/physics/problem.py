@@ -7,7 +7,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, Backend
 from gpu_pnp.case.faults import CaseError, Faults
 from gpu_pnp.case.model import Model
-from gpu_pnp.linear.system import Goal
+from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.parallel.domain import Domain
 from gpu_pnp.physics.geometry import Geometry
@@ -36,7 +36,7 @@ class Problem:
                 self.species.append(GridSpecies(self.geometry, model, index, walls))
         faults.raise_if_any()
         self.transport = Transport(self.geometry, model)
-        self.goal = Goal(model.settings.rtol, model.settings.max_iterations)
+        self.criterion = StoppingCriterion(model.settings.rtol, model.settings.max_iterations)
         self.valences = np.array([ion.valence for ion in model.ions])
 
     def new_state(self) -> State:
@@ -50,10 +50,10 @@ class Problem:
                 self.geometry.centres.sample(ion.initial, 0.0, density, self.geometry.fluid)
         faults.raise_if_any()
         for species, density in zip(self.species, state.densities, strict=True):
-            self.transport.balance.keep(species, density)
+            self.transport.balance.record_mass(species, density)
         if self.model.crowded:
             self.packing(state, state.crowding)
-            if (most := self.domain.survey(state.crowding).most) >= 1:
+            if (most := self.domain.statistics(state.crowding).most) >= 1:
                 problem = f"the initial ions fill {most:.3g} of the volume; it must stay below 1."
                 raise CaseError([("species.*.volume", problem)])
             own = self.domain.own(state.crowding)
@@ -90,10 +90,10 @@ class Problem:
     def _largest_over_kappa(self, field: Array) -> float:
         kappa = self.poisson.kappa
         if isinstance(kappa, float):
-            return self.domain.survey(field).most / kappa
+            return self.domain.statistics(field).most / kappa
         own = self.domain.own(field)
         own /= self.domain.backend.xp.maximum(self.domain.own(kappa), self.poisson.least_kappa)
-        return self.domain.survey(field).most
+        return self.domain.statistics(field).most
 
     def relaxation_time(self, state: State, time: float) -> float:
         """The shortest kappa / sum(q^2 D c) in any cell."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Box, Spread
+from gpu_pnp.backends.base import Array, Box, FieldOrConstant
 from gpu_pnp.case.conversion import check_bound
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Mesh
@@ -49,7 +49,9 @@ class Locations:
             coordinates = {**self._coordinates, "x": self._coordinates["x"][part]}
             yield part, Points(coordinates, slab, self.domain.backend.function)
 
-    def sample(self, sampler: Sampler, time: float, out: Array, keep: Spread = 1.0) -> None:
+    def sample(
+        self, sampler: Sampler, time: float, out: Array, keep: FieldOrConstant = 1.0
+    ) -> None:
         """Fill `out`, with zero wherever `keep` is zero, and check the values."""
         domain, target = self.domain, self.view(out)
         when = f" at t = {time:.6g}" if sampler.timed else ""
@@ -61,7 +63,7 @@ class Locations:
                     raise CaseError([(sampler.key, f"{error}{when}")]) from error
                 if not isinstance(keep, float):
                     target[part] = domain.backend.xp.where(self.view(keep)[part], target[part], 0.0)
-        ((_, _, size, _, lowest),) = domain.measure_all([Call("survey", {"x": out}, self.box)])
+        ((_, _, size, _, lowest),) = domain.measure_all([Call("statistics", {"x": out}, self.box)])
         try:
             if not math.isfinite(size):
                 raise ValueError(f"is NaN or infinite in {domain.real} in some cells.")
@@ -91,16 +93,20 @@ class Sampled:
     """A field that is evaluated again only when it depends on a time that has changed."""
 
     def __init__(
-        self, sampler: Sampler, where: Locations, keep: Spread = 1.0, as_array: bool = False
+        self,
+        sampler: Sampler,
+        where: Locations,
+        keep: FieldOrConstant = 1.0,
+        as_array: bool = False,
     ) -> None:
         self.sampler, self._where, self._keep = sampler, where, keep
-        self._value: Spread = sampler.constant
+        self._value: FieldOrConstant = sampler.constant
         if as_array or sampler.constant is None:
             self._value = where.allocate()
         self._time: float | None = None
         self.at(0.0)
 
-    def at(self, time: float) -> Spread:
+    def at(self, time: float) -> FieldOrConstant:
         fresh = self._time == time or (self._time is not None and not self.sampler.timed)
         if not fresh and not isinstance(self._value, float):
             self._time = None

@@ -36,10 +36,10 @@ class GridSpecies:
         diffusivity = self.diffusivity.at(0.0)
         self.fastest = self.slowest = self.mean_diffusivity = diffusivity
         if not isinstance(diffusivity, float):
-            extent, scratch = domain.survey(diffusivity), domain.scratch("q")
+            extent, scratch = domain.statistics(diffusivity), domain.scratch("q")
             self.fastest, self.mean_diffusivity = extent.most, extent.total / geometry.fluid_cells
             domain.combine(scratch, (1.0, diffusivity), (extent.most, 1.0), (-extent.most, fluid))
-            self.slowest = max(domain.survey(scratch).least, 0.0)
+            self.slowest = max(domain.statistics(scratch).least, 0.0)
 
         self.reservoirs = [
             Reservoir(domain, model, terminal, slot, index, bath)

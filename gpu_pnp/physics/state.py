@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gpu_pnp.backends.base import Array, Spread
+from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.parallel.domain import Domain
 
 
@@ -11,7 +11,7 @@ class State:
         self._domain = domain
         self.densities = [domain.field() for _ in range(species)]
         self.potential = domain.field()
-        self.crowding: Spread = domain.field() if crowded else 0.0  # -ln(1 - sum volume c)
+        self.crowding: FieldOrConstant = domain.field() if crowded else 0.0  # -ln(1 - sum volume c)
 
     @property
     def potentials(self) -> list[Array]:
@@ -26,8 +26,10 @@ class State:
         for mine, theirs in zip(self.fields, other.fields, strict=True):
             mine[...] = theirs
 
-    def extrapolate(self, now: Sequence[Array], before: Sequence[Array], reach: float) -> None:
-        """A guess from two states' fields: `now`, its potentials moved on by reach (now - before).
+    def extrapolate(
+        self, now: Sequence[Array], before: Sequence[Array], extrapolation: float
+    ) -> None:
+        """A guess from two states' fields: now + extrapolation (now - before), in the potentials.
 
         Densities are not extrapolated, since they can change by orders of magnitude.
         """
@@ -35,4 +37,6 @@ class State:
         for mine, new in zip(self.densities, now[:count], strict=True):
             mine[...] = new
         for mine, new, old in zip(self.potentials, now[count:], before[count:], strict=True):
-            self._domain.combine(mine, (1 + reach, new), (-reach, old if reach else 0.0))
+            self._domain.combine(
+                mine, (1 + extrapolation, new), (-extrapolation, old if extrapolation else 0.0)
+            )

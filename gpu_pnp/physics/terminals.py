@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Box, HostArray, Spread
+from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Conductor, Wall
 from gpu_pnp.case.samplers import constant_sampler
@@ -56,9 +56,11 @@ class Terminal:
         return {name: getattr(self, name) for name in names}
 
     def applied_extent(self) -> Call:
-        return Call("survey", {"x": self.applied}, self.box)
+        return Call("statistics", {"x": self.applied}, self.box)
 
-    def add_to(self, out: Array, values: Array, scale: float = 1.0, factor: Spread = 1.0) -> None:
+    def add_to(
+        self, out: Array, values: Array, scale: float = 1.0, factor: FieldOrConstant = 1.0
+    ) -> None:
         self._domain.launch(
             "scatter_add",
             self.box,
@@ -71,7 +73,7 @@ class Terminal:
 
 
 class WallTerminal(Terminal):
-    def __init__(self, geometry: Geometry, wall: Wall, kappa: Spread) -> None:
+    def __init__(self, geometry: Geometry, wall: Wall, kappa: FieldOrConstant) -> None:
         domain, xp = geometry.domain, geometry.domain.backend.xp
         self.wall, self.spacing = wall, geometry.mesh.spacing[wall.axis]
         self.faces = Locations(domain, geometry.mesh, (wall.axis, wall.high))
@@ -98,7 +100,7 @@ class ElectrodeTerminal(Terminal):
     """The conductor's surface lies on the faces of its cells."""
 
     def __init__(
-        self, geometry: Geometry, conductor: Conductor, number: int, kappa: Spread
+        self, geometry: Geometry, conductor: Conductor, number: int, kappa: FieldOrConstant
     ) -> None:
         domain = geometry.domain
         owner = geometry.electrode_of
@@ -135,6 +137,6 @@ class ElectrodeTerminal(Terminal):
             raise CaseError([(potential.key, f"is not finite at t = {time:.6g}.")])
         self.applied.fill(self._level)
 
-    def paint(self, potential: Array) -> None:
+    def fill_conductors(self, potential: Array) -> None:
         """The solvers leave a conductor's own cells alone; this shows its potential there."""
         potential.reshape(-1)[self._body] = self._level

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.record import input_files
 from gpu_pnp.errors import InputError, Interrupted
@@ -26,7 +26,7 @@ CHECKPOINT_SECONDS = 300.0
 class Job:
     case: Case
     out: Path
-    choice: Choice
+    choice: BackendChoice
     resume: bool = False
     overwrite: bool = False
     checkpoint_seconds: float | None = CHECKPOINT_SECONDS  # None: keep no checkpoints

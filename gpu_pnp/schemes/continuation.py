@@ -3,7 +3,7 @@
 from gpu_pnp.backends.base import Array
 from gpu_pnp.schemes.steady import SteadySolver
 
-_LONGEST_REACH = 2.0
+_MOST_EXTRAPOLATION = 2.0
 
 
 class Continuation:
@@ -24,6 +24,8 @@ class Continuation:
         if not usable:
             return False
         (last, newest), (earlier, older) = usable[0], usable[-1]
-        reach = (value - last) / (last - earlier) if last != earlier else 0.0
-        state.extrapolate(newest, older, reach if abs(reach) <= _LONGEST_REACH else 0.0)
+        extrapolation = (value - last) / (last - earlier) if last != earlier else 0.0
+        state.extrapolate(
+            newest, older, extrapolation if abs(extrapolation) <= _MOST_EXTRAPOLATION else 0.0
+        )
         return True

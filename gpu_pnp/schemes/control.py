@@ -14,7 +14,7 @@ from gpu_pnp.schemes.steppers import TwoStage
 
 _SAME_TIME = 1e-6  # as a share of a step or of the time between saves
 _FEWEST_STEPS_WHEN_DRIVEN = 100
-_FORETOLD_SHARE = 0.1
+_PREDICTED_SHARE = 0.1
 
 
 def next_multiple(time: float, interval: float) -> float:
@@ -53,7 +53,7 @@ class StepControl:
     def __init__(self, problem: Problem, schedule: Schedule, scheme: TwoStage) -> None:
         self._problem, self._schedule, self._scheme = problem, schedule, scheme
         # Changes smaller than this, relative to c, drown in the solvers' own error.
-        self._faintest = 1e-6 + 10 * scheme.solver.finest_tolerance / schedule.tolerance
+        self._noise_floor = 1e-6 + 10 * scheme.solver.finest_tolerance / schedule.tolerance
         self.memory = ControlMemory()
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
@@ -63,9 +63,9 @@ class StepControl:
         self.memory = ControlMemory(0.1 * min(*scales, self._schedule.end or 1.0), zeros, zeros)
         typical, spread = self._scales(found)
         # The potential foretells how far c will move, so the first faint stirrings can be hurried.
-        potential = problem.domain.survey(now.potential)
-        foretold = _FORETOLD_SHARE * min(potential.most - potential.least, 1.0)
-        expected = foretold * np.sign(abs(problem.valences)) * typical
+        potential = problem.domain.statistics(now.potential)
+        predicted = _PREDICTED_SHARE * min(potential.most - potential.least, 1.0)
+        expected = predicted * np.sign(abs(problem.valences)) * typical
         self.memory.typical, self.memory.spread = typical, np.maximum(spread, expected).tolist()
 
     def propose(self, now: State, time: float) -> tuple[float, float]:
@@ -109,7 +109,7 @@ class StepControl:
             Call(
                 "step_error",
                 {"start": a, "middle": b, "end": c, "fraction": self._scheme.fraction}
-                | {"typical": usual, "most": span + self._faintest * usual},
+                | {"typical": usual, "most": span + self._noise_floor * usual},
             )
             for (a, b, c), usual, span in zip(paths, typical, spread, strict=True)
             if usual > 0

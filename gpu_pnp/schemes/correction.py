@@ -15,14 +15,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from gpu_pnp.backends.base import Array, Spread
+from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.errors import SolverError
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.multigrid import Multigrid
-from gpu_pnp.linear.system import Goal, NotConverged, Operator
+from gpu_pnp.linear.system import NotConverged, Operator, StoppingCriterion
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Pace
+from gpu_pnp.physics.transport import TimeStep
 
 _REDUCTION = 0.05
 _MOST_ITERATIONS = 40
@@ -42,12 +42,17 @@ class _RoughSolver:
         self.operator = operator
         self.multigrid = Multigrid(problem.domain, operator)
         self._solver = PreconditionedCG(problem.domain, operator, self.multigrid)
-        self._goal = Goal(_REDUCTION, _MOST_ITERATIONS, deepest=_REDUCTION, shallowest=_REDUCTION)
+        self._criterion = StoppingCriterion(
+            _REDUCTION,
+            _MOST_ITERATIONS,
+            tightest_reduction=_REDUCTION,
+            loosest_reduction=_REDUCTION,
+        )
 
     def solve(self, rhs: Array, x: Array) -> int:
         x.fill(0)
         try:
-            return self._solver.solve(rhs, x, self._goal).iterations
+            return self._solver.solve(rhs, x, self._criterion).iterations
         except NotConverged:
             return _MOST_ITERATIONS
 
@@ -73,27 +78,37 @@ class Correction:
         return _RoughSolver(self._problem, replace(operator, bulk=domain.field(), bulk_scale=1.0))
 
     def _product(
-        self, out: Array, x: Spread, y: Spread, base: Spread = 0.0, sign: float = 1.0
+        self,
+        out: Array,
+        x: FieldOrConstant,
+        y: FieldOrConstant,
+        base: FieldOrConstant = 0.0,
+        sign: float = 1.0,
     ) -> None:
         self._domain.launch("multiply_add", out=out, base=base, scale=sign, x=x, y=y)
 
     def _conduct(
-        self, state: State, weights: list[float], pace: Pace, time: float, base: Operator | None
+        self,
+        state: State,
+        weights: list[float],
+        time_step: TimeStep,
+        time: float,
+        base: Operator | None,
     ) -> _RoughSolver:
         """Completes base + bulk - dt div(sum(weight D c) grad), whose bulk is already set."""
         problem, solver = self._problem, self._conducting
         operator, sigma = solver.operator, self._domain.scratch("q")
         problem.conductivity(state, weights, time, sigma)
-        problem.poisson.conductances(operator, sigma, pace.span / pace.storage, base)
+        problem.poisson.conductances(operator, sigma, time_step.dt / time_step.storage, base)
         operator.diagonal[...] = operator.bulk
         for species, weight, density in zip(problem.species, weights, state.densities, strict=True):
             for reservoir in species.reservoirs:
-                scale = weight / pace.storage
+                scale = weight / time_step.storage
                 reservoir.terminal.add_to(operator.diagonal, reservoir.drain, scale, density)
         solver.multigrid.invalidate()
         return solver
 
-    def _damp(self, out: Array, smooth: Spread, local: Array) -> float:
+    def _damp(self, out: Array, smooth: FieldOrConstant, local: Array) -> float:
         squares, size, longest = self._domain.measure(
             "damped_sum", smooth=smooth, local=local, fluid=self._problem.geometry.fluid, out=out
         )
@@ -103,7 +118,9 @@ class Correction:
             self._domain.combine(out, (_LONGEST_STEP / longest, out))
         return size
 
-    def crowding(self, state: State, pace: Pace, time: float, margin: float) -> tuple[Step, float]:
+    def crowding(
+        self, state: State, time_step: TimeStep, time: float, margin: float
+    ) -> tuple[Step, float]:
         """The step at fixed psi, and the largest packing.
 
         Ions aim to fill 1 / (1 + margin) of a cell at most, so that an answer within tolerance
@@ -124,7 +141,9 @@ class Correction:
         domain.combine(packed, (1.0, 1.0), (-1.0, vacant))
         self._product(rhs, packed, mismatch)
         self._product(self._conducting.operator.bulk, packed, vacant)
-        solver = self._conduct(state, [each.volume for each in problem.species], pace, time, None)
+        solver = self._conduct(
+            state, [each.volume for each in problem.species], time_step, time, None
+        )
         self.iterations += solver.solve(rhs, follow)
         self._product(rhs, packed, follow, base=mismatch)
         size = self._damp(self.crowding_step, 0.0, rhs)
@@ -132,8 +151,8 @@ class Correction:
         domain.combine(mismatch, (1.0, follow), (-1.0, rhs))
         return Step(size, worst <= _ROUND_OFF * domain.epsilon), fullest / (1 + margin)
 
-    def potential(self, state: State, pace: Pace | None, time: float, fresh: bool) -> Step:
-        """Without a `pace` phi is taken as fixed, as it is in a steady open system.
+    def potential(self, state: State, time_step: TimeStep | None, time: float, fresh: bool) -> Step:
+        """Without a `time_step` phi is taken as fixed, as it is in a steady open system.
 
         Without `fresh` the operators of the last call serve again.
         """
@@ -147,18 +166,20 @@ class Correction:
         )
         if not problem.model.grounded:
             domain.remove_mean(residual)
-        at_round_off = domain.survey(residual).magnitudes <= _ROUND_OFF * domain.epsilon * unsigned
+        at_round_off = (
+            domain.statistics(residual).magnitudes <= _ROUND_OFF * domain.epsilon * unsigned
+        )
 
         screened = self._screened
         if fresh or self.crowding_step is not None:  # crowding shares the conducting operator
-            self._linearise(state, pace, time, residual)
+            self._linearise(state, time_step, time, residual)
 
-        smooth: Spread = 0.0
-        if pace is not None:
+        smooth: FieldOrConstant = 0.0
+        if time_step is not None:
             smooth = follow
             self._follow(residual, follow)
             domain.launch("residual", **poisson.operator.arguments, rhs=residual, x=follow, r=rhs)
-        self.iterations += screened.solve(residual if pace is None else rhs, local)
+        self.iterations += screened.solve(residual if time_step is None else rhs, local)
         size = self._damp(self.potential_step, smooth, local)
         if self.crowding_step is not None:
             domain.combine(local, (1.0, self.potential_step), (-1.0, smooth))
@@ -183,7 +204,9 @@ class Correction:
         self._product(screening, charge, bulky, base=screening, sign=-1.0)
         domain.launch("drop_negative", x=screening)
 
-    def _linearise(self, state: State, pace: Pace | None, time: float, residual: Array) -> None:
+    def _linearise(
+        self, state: State, time_step: TimeStep | None, time: float, residual: Array
+    ) -> None:
         problem, domain, screened = self._problem, self._domain, self._screened
         poisson, screening = problem.poisson.operator, screened.operator.bulk
         squares = (problem.valences**2).tolist()
@@ -192,7 +215,7 @@ class Correction:
             self._allow_for_crowding(state, residual, screening)
         domain.combine(screened.operator.diagonal, (1.0, poisson.diagonal), (1.0, screening))
         screened.multigrid.invalidate()
-        if pace is None:
+        if time_step is None:
             return
         capacitance, local = self._conducting.operator.bulk, domain.scratch("local")
         capacitance.fill(0)
@@ -200,7 +223,7 @@ class Correction:
             self.iterations += screened.solve(poisson.diagonal, local)
             self._product(capacitance, screening, local)
             domain.launch("drop_negative", x=capacitance)
-        self._conduct(state, squares, pace, time, poisson)
+        self._conduct(state, squares, time_step, time, poisson)
 
     def _follow(self, residual: Array, out: Array) -> None:
         problem, domain, screened = self._problem, self._domain, self._screened

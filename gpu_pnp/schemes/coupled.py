@@ -14,19 +14,19 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import SolverError
-from gpu_pnp.linear.system import Goal
+from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Forces, Guess, Pace
+from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 from gpu_pnp.schemes.anderson import Anderson
 from gpu_pnp.schemes.correction import Correction, Step
 
 # Transport residuals fall by the first factor each round, and by up to the second at the end.
 _LOOSE, _TIGHT = 1e-2, 1e-6
 _ROUGH = 1e-3  # in kT; a tolerance this wide asks for a starting point, not for an answer
-_STILL_LINEAR = 0.1  # in kT; after a smaller step the correction keeps its operators
+_REUSE_BELOW = 0.1  # in kT; after a smaller step the correction keeps its operators
 _MIXING_STARTS = 0.7  # in kT; further out, the problem is too far from linear
-_SUSPICION, _PATIENCE = 8, 30  # rounds without a smaller step
+_ROUNDS_TO_TIGHTEN, _ROUNDS_TO_STALL = 8, 30  # rounds without a smaller step
 _NOISE_FACTOR = 32
 
 
@@ -34,19 +34,19 @@ class Flows(NamedTuple):
     """Per species and terminal: the inflow, and the two opposing flows added."""
 
     inflow: HostArray
-    opposing: HostArray
+    gross_flow: HostArray
 
 
 def current_noise(problem: Problem, flows: Flows) -> float:
     """A current is a difference of opposing flows, and shares their rounding error."""
-    opposing = float((abs(problem.valences) @ flows.opposing).sum())
-    return _NOISE_FACTOR * problem.domain.epsilon * opposing
+    gross_flow = float((abs(problem.valences) @ flows.gross_flow).sum())
+    return _NOISE_FACTOR * problem.domain.epsilon * gross_flow
 
 
 class CoupledSolver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.finest_tolerance = max(10 * problem.goal.rtol, 200 * problem.domain.epsilon)
+        self.finest_tolerance = max(10 * problem.criterion.rtol, 200 * problem.domain.epsilon)
         self.iterations = 0  # of every linear solve so far
         self.rounds = 0
         self.on_round: Callable[[float], None] = lambda size: None
@@ -56,7 +56,7 @@ class CoupledSolver:
         return Correction(self._problem)
 
     @cached_property
-    def _mixer(self) -> Anderson:
+    def _anderson(self) -> Anderson:
         return Anderson(self._problem.domain)
 
     def move_ions(
@@ -64,20 +64,22 @@ class CoupledSolver:
         start: Sequence[Array],
         state: State,
         forces: Forces,
-        paces: Sequence[Pace],
+        time_steps: Sequence[TimeStep],
         guesses: Sequence[Guess] | None = None,
-        goal: Goal | None = None,
+        criterion: StoppingCriterion | None = None,
     ) -> tuple[Flows, bool]:
         """One transport solve per species, and whether all of them met rtol."""
-        problem, goal = self._problem, goal or self._problem.goal
+        problem, criterion = self._problem, criterion or self._problem.criterion
         moves = []
-        for species, pace, old, new in zip(
-            problem.species, paces, start, state.densities, strict=True
+        for species, time_step, old, new in zip(
+            problem.species, time_steps, start, state.densities, strict=True
         ):
             guess = guesses[species.index] if guesses else Guess(new, new)
-            moves.append(problem.transport.advance(species, forces, pace, old, guess, goal, new))
+            moves.append(
+                problem.transport.advance(species, forces, time_step, old, guess, criterion, new)
+            )
             self.iterations += moves[-1].iterations
-        flows = Flows(np.array([m.inflow for m in moves]), np.array([m.opposing for m in moves]))
+        flows = Flows(np.array([m.inflow for m in moves]), np.array([m.gross_flow for m in moves]))
         return flows, all(move.accurate for move in moves)
 
     def solve(
@@ -85,36 +87,41 @@ class CoupledSolver:
         start: Sequence[Array],
         state: State,
         time: float,
-        paces: Sequence[Pace],
+        time_steps: Sequence[TimeStep],
         tolerance: float = 0.0,
         *,
         moves_potential: bool = True,
-        response: Pace | None = None,
+        response: TimeStep | None = None,
         conducts: bool = True,
         current_tolerance: float | None = None,
         most_rounds: int = 100,
     ) -> Flows:
         """`state` holds the guess on entry and the answer on return. `tolerance` is in kT.
 
-        `response` is the step that the correction assumes, if not that of `paces`.
+        `response` is the step that the correction assumes, if not that of `time_steps`.
         """
         problem, correction = self._problem, self._correction
         tolerance = max(tolerance, self.finest_tolerance)
         unknowns = state.potentials[not moves_potential :]
         steps = [correction.potential_step, correction.crowding_step][not moves_potential :]
         steps = steps[: len(unknowns)]
-        response = response or paces[0]
+        response = response or time_steps[0]
         conduction = response if conducts else None
         if moves_potential:
             problem.poisson.set_time(time)
         forces = Forces(state.potential, state.crowding, time)
-        goal, loose = replace(problem.goal, rtol=max(problem.goal.rtol, tolerance / 100)), _LOOSE
-        self._mixer.reset()
+        criterion, loose = (
+            replace(problem.criterion, rtol=max(problem.criterion.rtol, tolerance / 100)),
+            _LOOSE,
+        )
+        self._anderson.reset()
         size, best, best_round, previous = math.inf, math.inf, 0, None
         for number in range(most_rounds):
             tight = size <= 30 * tolerance
-            goal = replace(goal, deepest=_TIGHT if tight else loose, shallowest=loose)
-            flows, accurate = self.move_ions(start, state, forces, paces, goal=goal)
+            criterion = replace(
+                criterion, tightest_reduction=_TIGHT if tight else loose, loosest_reduction=loose
+            )
+            flows, accurate = self.move_ions(start, state, forces, time_steps, criterion=criterion)
             found, fullest, correction.iterations = [], 0.0, 0
             if problem.model.crowded:
                 step, fullest = correction.crowding(
@@ -122,29 +129,29 @@ class CoupledSolver:
                 )
                 found.append(step)
             if moves_potential:
-                found.append(correction.potential(state, conduction, time, size > _STILL_LINEAR))
+                found.append(correction.potential(state, conduction, time, size > _REUSE_BELOW))
             self.iterations += correction.iterations
             self.rounds += 1
             size = _meaningful_size(found)
             self.on_round(size)
-            settled = size <= tolerance and fullest < 1
-            if settled and current_tolerance is not None:
-                settled = self._same_current(flows, previous, current_tolerance)
-            if settled and (tight or accurate or tolerance >= _ROUGH):
+            converged = size <= tolerance and fullest < 1
+            if converged and current_tolerance is not None:
+                converged = self._same_current(flows, previous, current_tolerance)
+            if converged and (tight or accurate or tolerance >= _ROUGH):
                 break
             if size < best or size > _MIXING_STARTS:
                 best, best_round = size, number
-            elif number - best_round > _PATIENCE:
+            elif number - best_round > _ROUNDS_TO_STALL:
                 raise SolverError(f"the nonlinear iteration stalled at changes of {best:.1e} kT.")
-            elif number - best_round == _SUSPICION and loose > _TIGHT:
+            elif number - best_round == _ROUNDS_TO_TIGHTEN and loose > _TIGHT:
                 # Rough transport solves may be hiding slow modes, which mixing sees as noise.
                 loose, best, best_round = max(loose * _LOOSE, _TIGHT), math.inf, number
-                self._mixer.reset()
+                self._anderson.reset()
             previous = flows
             if size > _MIXING_STARTS:
-                self._mixer.reset()
+                self._anderson.reset()
             if size > 0:
-                self._mixer.advance(unknowns, steps)
+                self._anderson.advance(unknowns, steps)
         else:
             raise SolverError(
                 f"the nonlinear iteration still moved {size:.1e} kT after {most_rounds} rounds."
@@ -154,7 +161,7 @@ class CoupledSolver:
         return flows
 
     def _same_current(self, flows: Flows, previous: Flows | None, tolerance: float) -> bool:
-        if not flows.opposing.any():
+        if not flows.gross_flow.any():
             return True
         if previous is None:
             return False
@@ -169,7 +176,7 @@ class CoupledSolver:
             totals = poisson.right_side(state.densities, time, domain.scratch("q"))
             poisson.require_neutral(*totals, time)
             domain.remove_mean(state.potential)
-        poisson.paint(state.potential)
+        poisson.fill_conductors(state.potential)
 
 
 def _meaningful_size(steps: list[Step]) -> float:

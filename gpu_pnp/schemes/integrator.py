@@ -6,7 +6,7 @@ from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.model import Schedule
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.diagnostics import Diagnostics, diagnose
-from gpu_pnp.physics.fluxes import Frozen, inflows
+from gpu_pnp.physics.fluxes import FrozenForces, inflows
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.transport import Forces
@@ -50,7 +50,7 @@ class Integrator:
         self.report = Report(time, found, inflows(self.problem, self.now, self.frozen), 0)
 
     def _freeze_now(self, time: float) -> None:
-        self.frozen = Frozen(Forces(self.now.potential, self.now.crowding, time), time)
+        self.frozen = FrozenForces(Forces(self.now.potential, self.now.crowding, time), time)
 
     def advance(self) -> Report:
         time, spent = self.report.time, self.solver.iterations
@@ -60,7 +60,7 @@ class Integrator:
         else:
             assert self.schedule.dt is not None
             end, dt = fixed_step(self.schedule, self.schedule.dt, time)
-            interval = Interval(time, end, dt, self._reach(dt) * self.scheme.extrapolates)
+            interval = Interval(time, end, dt, self._extrapolation(dt) * self.scheme.extrapolates)
             outcome, found = self._attempt(interval)
         self.now, self.before = self.before, self.now
         self.frozen, self.last_dt = outcome.frozen, interval.dt
@@ -69,7 +69,7 @@ class Integrator:
         self.report = Report(interval.end, found, outcome.inflow, iterations, outcome.first_order)
         return self.report
 
-    def _reach(self, dt: float) -> float:
+    def _extrapolation(self, dt: float) -> float:
         return dt / self.last_dt if dt <= 10 * self.last_dt else 0.0
 
     def _attempt(self, interval: Interval) -> tuple[Outcome, Diagnostics]:
@@ -94,7 +94,9 @@ class Integrator:
             end, dt = control.propose(self.now, time)
             if control.memory.dt <= _SHORTEST_STEP * time:
                 break
-            interval = Interval(time, end, dt, self._reach(dt), control.nonlinear_tolerance, True)
+            interval = Interval(
+                time, end, dt, self._extrapolation(dt), control.nonlinear_tolerance, True
+            )
             try:
                 outcome, found = self._attempt(interval)
             except ChargeImbalance:

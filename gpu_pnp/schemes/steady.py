@@ -13,7 +13,7 @@ from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Pace
+from gpu_pnp.physics.transport import TimeStep
 from gpu_pnp.schemes.coupled import CoupledSolver, Flows, current_noise
 from gpu_pnp.schemes.integrator import Report
 
@@ -38,13 +38,13 @@ class SteadySolver:
 
         speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
         self._crossing_time = max(problem.model.mesh.size) ** 2 / min(speeds)
-        self._span = min(problem.model.mesh.spacing) ** 2 / max(speeds)
-        self._sealed_storage = self._span / (_SEALED_STEP * self._crossing_time)
+        self._dt = min(problem.model.mesh.spacing) ** 2 / max(speeds)
+        self._sealed_storage = self._dt / (_SEALED_STEP * self._crossing_time)
         self._needs_repeats = False
-        self._paces = [self._pace(each) for each in problem.species]
-        self._response = Pace(self._span, self._span / (_RESPONSE_STEP * self._crossing_time))
+        self._time_steps = [self._time_step(each) for each in problem.species]
+        self._response = TimeStep(self._dt, self._dt / (_RESPONSE_STEP * self._crossing_time))
 
-    def _pace(self, species: GridSpecies) -> Pace:
+    def _time_step(self, species: GridSpecies) -> TimeStep:
         """A pore with a reservoir needs no storage, and one that nothing enters is at rest.
 
         Only a sealed pore with sources or given fluxes needs real steps, to keep its mass.
@@ -57,14 +57,14 @@ class SteadySolver:
         driven = species.has_source or len(species.openings) > len(species.reservoirs)
         if species.slowest == 0 or (driven and sealed.all()):
             self._needs_repeats = True
-            return Pace(self._span, self._sealed_storage)
+            return TimeStep(self._dt, self._sealed_storage)
         if sealed.all():
-            return Pace(self._span, resting=1.0 * sealed)
+            return TimeStep(self._dt, at_equilibrium=1.0 * sealed)
         if not sealed[1:].any():
-            return Pace(self._span, none)
+            return TimeStep(self._dt, none)
         self._needs_repeats |= driven
         pores.adjust(field, 0.0, np.where(sealed, self._sealed_storage if driven else 1.0, none))
-        return Pace(self._span, none, field, None if driven else 1.0 * sealed)
+        return TimeStep(self._dt, none, field, None if driven else 1.0 * sealed)
 
     @cached_property
     def _reached(self) -> State:
@@ -79,7 +79,7 @@ class SteadySolver:
             self.start.densities,
             self.state,
             0.0,
-            self._paces,
+            self._time_steps,
             tolerance,
             response=self._response,
             # An open system holds phi fixed, and mixing soon learns the few constants of a closed
@@ -106,7 +106,7 @@ class SteadySolver:
                 flows = self._converge()
         if flows is None:
             try:
-                self._ramp()
+                self._ramp_potentials()
             finally:
                 self.problem.poisson.applied_share = 1.0
             flows = self._converge()
@@ -116,7 +116,7 @@ class SteadySolver:
         found = diagnose(self.problem, self.state, self.state, 0.0)
         return Report(math.inf, found, flows.inflow, self.solver.iterations)
 
-    def _ramp(self) -> None:
+    def _ramp_potentials(self) -> None:
         """From no applied potential to all of it, in stages as long as will converge."""
         poisson, domain = self.problem.poisson, self.problem.domain
         poisson.set_time(0.0)
@@ -126,7 +126,7 @@ class SteadySolver:
         self.state.copy_from(self.start)
         if self._try(_ROUGH, 100) is not None:
             self.state.copy_from(self.start)
-            self._march()
+            self._pseudo_transient()
         share, stride, last_stride = 0.0, _FIRST_RAMP / max(largest, _FIRST_RAMP), math.inf
         self._reached.copy_from(self.state)
         for _ in range(_MOST_STAGES):
@@ -141,7 +141,7 @@ class SteadySolver:
                     stride /= 3
                     continue
                 self.state.copy_from(self._reached)
-                self._march()
+                self._pseudo_transient()
             self._earlier.copy_from(self._reached)
             self._reached.copy_from(self.state)
             share, last_stride = poisson.applied_share, stride
@@ -150,7 +150,7 @@ class SteadySolver:
             f"no steady state was found beyond {share:.0%} of the applied potentials."
         )
 
-    def _march(self) -> None:
+    def _pseudo_transient(self) -> None:
         """Follow the real dynamics in ever longer steps: slower, but it converges from anywhere."""
         problem, origin = self.problem, self._earlier
         dt = min(problem.relaxation_time(self.state, 0.0), self._crossing_time)
@@ -158,12 +158,12 @@ class SteadySolver:
         failures = 0
         while dt < 100 * self._crossing_time:
             try:
-                paces = [Pace(dt)] * len(problem.species)
+                time_steps = [TimeStep(dt)] * len(problem.species)
                 self.solver.solve(
                     origin.densities,
                     self.state,
                     0.0,
-                    paces,
+                    time_steps,
                     _ROUGH / 10,
                     most_rounds=60,
                 )
@@ -188,8 +188,8 @@ class SteadySolver:
                 self.problem.species, self.state.densities, self.start.densities, strict=True
             ):
                 domain.combine(change, (1.0, new), (-1.0, old))
-                allowed = 1000 * self.solver.finest_tolerance * domain.survey(new).magnitudes
-                if domain.survey(change).magnitudes > allowed:
+                allowed = 1000 * self.solver.finest_tolerance * domain.statistics(new).magnitudes
+                if domain.statistics(change).magnitudes > allowed:
                     unsettled.append(species.name)
             if not unsettled:
                 return flows

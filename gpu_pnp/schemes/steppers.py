@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from gpu_pnp.backends.base import HostArray
 from gpu_pnp.errors import SolverError
-from gpu_pnp.physics.fluxes import Frozen
+from gpu_pnp.physics.fluxes import FrozenForces
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Forces, Guess, Pace
+from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 from gpu_pnp.schemes.coupled import CoupledSolver
 
 GAMMA = 1 - math.sqrt(0.5)
-_MOST_APPROACHES = 40
+_MOST_CONTINUATIONS = 40
 
 
 @dataclass(frozen=True)
@@ -24,22 +24,29 @@ class Interval:
     start: float
     end: float
     dt: float  # end - start, but free of that subtraction's rounding
-    reach: float = 0.0  # how far to extrapolate the starting guess
+    extrapolation: float = 0.0  # how far to extrapolate the starting guess
     tolerance: float = 0.0  # of a nonlinear solve, in kT
     can_shrink: bool = False  # whether a failure is simply retried with a shorter step
 
     def first(self, fraction: float) -> "Interval":
         dt = fraction * self.dt
-        return replace(self, end=self.start + dt, dt=dt, reach=fraction * self.reach)
+        return replace(
+            self, end=self.start + dt, dt=dt, extrapolation=fraction * self.extrapolation
+        )
 
-    def last(self, fraction: float, reach: float) -> "Interval":
+    def last(self, fraction: float, extrapolation: float) -> "Interval":
         dt = fraction * self.dt
-        return replace(self, start=self.end - dt, dt=dt, reach=reach if self.can_shrink else 0.0)
+        return replace(
+            self,
+            start=self.end - dt,
+            dt=dt,
+            extrapolation=extrapolation if self.can_shrink else 0.0,
+        )
 
 
 class Outcome(NamedTuple):
     inflow: HostArray  # per species and terminal, averaged over the step
-    frozen: Frozen
+    frozen: FrozenForces
     first_order: bool = False  # a second-order step that had to give up its order
 
 
@@ -59,7 +66,7 @@ class SemiImplicit(Scheme):
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
         problem, solver = self.problem, self.solver
-        paces = [Pace(interval.dt)] * len(problem.species)
+        time_steps = [TimeStep(interval.dt)] * len(problem.species)
         problem.poisson.set_time(interval.start)
         forces = Forces(now.potential, target.crowding, interval.end)
         if problem.model.crowded:
@@ -69,21 +76,21 @@ class SemiImplicit(Scheme):
                 now.densities,
                 target,
                 interval.end,
-                paces,
+                time_steps,
                 interval.tolerance,
                 moves_potential=False,
             )
         else:
-            earlier = before if interval.reach else now
+            earlier = before if interval.extrapolation else now
             guesses = [
-                Guess(*pair, interval.reach)
+                Guess(*pair, interval.extrapolation)
                 for pair in zip(now.densities, earlier.densities, strict=True)
             ]
-            flows, _ = solver.move_ions(now.densities, target, forces, paces, guesses)
+            flows, _ = solver.move_ions(now.densities, target, forces, time_steps, guesses)
         solver.iterations += problem.poisson.solve(
             target.densities, interval.end, now.potential, target.potential
         )
-        return Outcome(flows.inflow, Frozen(forces, interval.start))
+        return Outcome(flows.inflow, FrozenForces(forces, interval.start))
 
 
 class Implicit(Scheme):
@@ -92,7 +99,7 @@ class Implicit(Scheme):
     extrapolates = False  # a long fixed step can follow a jump
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
-        target.extrapolate(now.fields, before.fields, interval.reach)
+        target.extrapolate(now.fields, before.fields, interval.extrapolation)
         return self.solve_from(now, now, target, interval)
 
     def solve_from(self, start: State, safe: State, target: State, interval: Interval) -> Outcome:
@@ -102,27 +109,29 @@ class Implicit(Scheme):
         except SolverError as error:
             if interval.can_shrink or isinstance(error, ChargeImbalance):
                 raise
-            inflow = self._approach(start, safe, target, interval, error)
+            inflow = self._continue_in_dt(start, safe, target, interval, error)
         forces = Forces(target.potential, target.crowding, interval.end)
-        return Outcome(inflow, Frozen(forces, interval.end))
+        return Outcome(inflow, FrozenForces(forces, interval.end))
 
     def _solve(self, start: State, target: State, interval: Interval, share: float) -> HostArray:
-        paces = [Pace(share * interval.dt)] * len(self.problem.species)
+        time_steps = [TimeStep(share * interval.dt)] * len(self.problem.species)
         tolerance = interval.tolerance if share == 1 else 1e-2
-        return self.solver.solve(start.densities, target, interval.end, paces, tolerance).inflow
+        return self.solver.solve(
+            start.densities, target, interval.end, time_steps, tolerance
+        ).inflow
 
     @cached_property
     def _anchor(self) -> State:
         return self.problem.new_state()
 
-    def _approach(
+    def _continue_in_dt(
         self, start: State, safe: State, target: State, interval: Interval, cause: SolverError
     ) -> HostArray:
         """Solve ever longer steps from the same start, each as the guess for the next."""
         self._anchor.copy_from(safe)
         self._anchor.potential.fill(0)
         reached, share, growth = 0.0, 1.0, 30.0
-        for _ in range(_MOST_APPROACHES):
+        for _ in range(_MOST_CONTINUATIONS):
             target.copy_from(self._anchor)
             try:
                 inflow = self._solve(start, target, interval, share)
@@ -152,7 +161,7 @@ class TwoStage(Scheme):
         self.extrapolates = inner.extrapolates
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
-        self._opening = self.inner.step(now, before, self.middle, interval.first(self.fraction))
+        self._first_stage = self.inner.step(now, before, self.middle, interval.first(self.fraction))
         return self.finish(now, target, interval)
 
     def finish(self, now: State, target: State, interval: Interval) -> Outcome:
@@ -165,7 +174,7 @@ class TwoStage(Scheme):
 
     def _join(self, closing: Outcome, weight: float) -> Outcome:
         return closing._replace(
-            inflow=(1 - weight) * self._opening.inflow + weight * closing.inflow
+            inflow=(1 - weight) * self._first_stage.inflow + weight * closing.inflow
         )
 
 
@@ -181,22 +190,24 @@ class SecondOrder(TwoStage):
 
     def __init__(self, inner: Implicit) -> None:
         super().__init__(inner)
-        self._euler, self._launch = inner, inner.problem.new_state()
+        self._euler, self._second_start = inner, inner.problem.new_state()
 
     def finish(self, now: State, target: State, interval: Interval) -> Outcome:
-        domain, reach = self.problem.domain, (1 - GAMMA) / GAMMA
+        domain, extrapolation = self.problem.domain, (1 - GAMMA) / GAMMA
         for out, mid, old in zip(
-            self._launch.densities, self.middle.densities, now.densities, strict=True
+            self._second_start.densities, self.middle.densities, now.densities, strict=True
         ):
-            domain.combine(out, (reach, mid), (1 - reach, old))
+            domain.combine(out, (extrapolation, mid), (1 - extrapolation, old))
             signed, kept = domain.measure("drop_negative", x=out)
-            if kept - signed > self.problem.goal.rtol * kept:
+            if kept - signed > self.problem.criterion.rtol * kept:
                 return self.finish_first_order(now, target, interval)
             if kept > signed:  # only the solver's own noise was negative
                 domain.combine(out, (signed / kept, out))
-        stage = interval.last(GAMMA, reach)
-        target.extrapolate(self.middle.fields, now.fields, stage.reach)
-        return self._join(self._euler.solve_from(self._launch, self.middle, target, stage), GAMMA)
+        stage = interval.last(GAMMA, extrapolation)
+        target.extrapolate(self.middle.fields, now.fields, stage.extrapolation)
+        return self._join(
+            self._euler.solve_from(self._second_start, self.middle, target, stage), GAMMA
+        )
 
 
 def make_scheme(name: str, problem: Problem, solver: CoupledSolver, automatic: bool) -> Scheme:

@@ -7,21 +7,21 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 
 from gpu_pnp.backends.base import Array, HostArray
-from gpu_pnp.backends.selection import Choice, choose_backend
+from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import InputError, PnpWarning
 from gpu_pnp.parallel.communicator import world
-from gpu_pnp.physics.fluxes import Frozen, dissipation, face_fluxes
+from gpu_pnp.physics.fluxes import FrozenForces, dissipation, face_fluxes
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.schemes.integrator import Report
 from gpu_pnp.simulation.memory import bytes_needed, explaining_memory, shortage
 
 
-def select_backend(backend: str | Choice, quiet: bool = False) -> Choice:
+def select_backend(backend: str | BackendChoice, quiet: bool = False) -> BackendChoice:
     """`quiet` is for a caller that shows the choice itself."""
-    if isinstance(backend, Choice):
+    if isinstance(backend, BackendChoice):
         return backend
     ranks = world()
     with ranks.together():
@@ -43,7 +43,7 @@ def warn(messages: list[str]) -> None:
 class Solution(ABC):
     """Values are in the case's units. Fields stay on the device, and are copies."""
 
-    def __init__(self, case: Case, backend: str | Choice, steady: bool) -> None:
+    def __init__(self, case: Case, backend: str | BackendChoice, steady: bool) -> None:
         model, ranks = build_model(case), world()
         if not steady and model.schedule is None:
             raise CaseError([("time.end", "is required for a run in time.")])
@@ -73,7 +73,7 @@ class Solution(ABC):
 
     @property
     @abstractmethod
-    def _frozen(self) -> Frozen: ...
+    def _frozen(self) -> FrozenForces: ...
 
     def _factor(self, kind: str) -> float:
         return self._problem.model.measure(kind).factor

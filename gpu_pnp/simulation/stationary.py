@@ -1,9 +1,9 @@
 """A steady state."""
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
-from gpu_pnp.errors import blaming
-from gpu_pnp.physics.fluxes import Frozen
+from gpu_pnp.errors import error_context
+from gpu_pnp.physics.fluxes import FrozenForces
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces
 from gpu_pnp.schemes.integrator import Report
@@ -13,14 +13,14 @@ from gpu_pnp.simulation.solution import Solution
 
 
 class SteadyState(Solution):
-    def __init__(self, case: Case, backend: str | Choice = "auto") -> None:
+    def __init__(self, case: Case, backend: str | BackendChoice = "auto") -> None:
         super().__init__(case, backend, steady=True)
         with self._guarded():
             self.steady = SteadySolver(self._problem)
             self.warnings = assess(self._problem, self.steady.start, steady=True).warnings
 
     def solve(self, warm: bool = False) -> None:
-        with self._guarded(), blaming("In the steady solve"):
+        with self._guarded(), error_context("In the steady solve"):
             self._solved = self.steady.solve(warm)
 
     @property
@@ -51,5 +51,5 @@ class SteadyState(Solution):
         return self._solved
 
     @property
-    def _frozen(self) -> Frozen:
-        return Frozen(Forces(self._state.potential, self._state.crowding, 0.0), 0.0)
+    def _frozen(self) -> FrozenForces:
+        return FrozenForces(Forces(self._state.potential, self._state.crowding, 0.0), 0.0)

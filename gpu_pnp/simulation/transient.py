@@ -2,15 +2,15 @@
 
 import math
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
-from gpu_pnp.errors import blaming
-from gpu_pnp.physics.fluxes import Frozen
+from gpu_pnp.errors import error_context
+from gpu_pnp.physics.fluxes import FrozenForces
 from gpu_pnp.physics.state import State
 from gpu_pnp.schemes.integrator import Integrator, Report
 from gpu_pnp.simulation.advice import assess
+from gpu_pnp.simulation.monitor import Monitor
 from gpu_pnp.simulation.solution import Solution, warn
-from gpu_pnp.simulation.watch import Watch
 
 
 class Simulation(Solution):
@@ -19,14 +19,14 @@ class Simulation(Solution):
     `backend` is "auto", "cuda", "cpu" or "numpy".
     """
 
-    def __init__(self, case: Case, backend: str | Choice = "auto") -> None:
+    def __init__(self, case: Case, backend: str | BackendChoice = "auto") -> None:
         super().__init__(case, backend, steady=False)
         schedule = self._problem.model.schedule
         assert schedule is not None
-        with self._guarded(), blaming("In the initial state"):
+        with self._guarded(), error_context("In the initial state"):
             self._integrator = Integrator(self._problem, schedule)
             found = assess(self._problem, self._state)
-        self._watch = Watch(self._integrator, warned_of_dt=found.unstable)
+        self._monitor = Monitor(self._integrator, warned_of_dt=found.unstable)
         self._jump_before = self._report.diagnostics.steepest_jump
         warn(found.warnings)
 
@@ -39,7 +39,7 @@ class Simulation(Solution):
         return self._integrator.report
 
     @property
-    def _frozen(self) -> Frozen:
+    def _frozen(self) -> FrozenForces:
         return self._integrator.frozen
 
     @property
@@ -59,10 +59,10 @@ class Simulation(Solution):
         """Take one step. After a SolverError the simulation still holds the last good state."""
         before = self._report
         where = f"In step {self.steps + 1}, from t = {self._problem.model.show(self.time, 'time')}"
-        with self._guarded(), blaming(where):
+        with self._guarded(), error_context(where):
             after = self._integrator.advance()
         self._jump_before = before.diagnostics.steepest_jump
-        warn(self._watch.inspect(before, after))
+        warn(self._monitor.inspect(before, after))
 
     def tau_star(self) -> float:
         """The paper's bound for the last step: with dt below it, F falls by at least dt I^n / 2.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpu_pnp.backends.base import Backend, Box
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.tools.profiling import Profile, phase_of
 from gpu_pnp.tools.workloads import prepare, workload_case
 
@@ -37,7 +37,9 @@ def triad_bandwidth(backend: Backend) -> float:
     return 24 * box.size / min(backend.seconds(launch) for _ in range(10))
 
 
-def measure(setup: Setup, choice: Choice, steps: int, repeats: int, triad: float) -> dict[str, Any]:
+def measure(
+    setup: Setup, choice: BackendChoice, steps: int, repeats: int, triad: float
+) -> dict[str, Any]:
     """A profiled pass, which also warms everything up, and then the timed repeats."""
     backend = choice.backend
     settings = {"solver.dtype": setup.dtype, "solver.preconditioner": setup.preconditioner}
@@ -45,7 +47,7 @@ def measure(setup: Setup, choice: Choice, steps: int, repeats: int, triad: float
     cells = math.prod(case.grid.cells)
 
     profile = Profile(backend)
-    run = prepare(setup.job, case, Choice(profile.backend, {}), steps)
+    run = prepare(setup.job, case, BackendChoice(profile.backend, {}), steps)
     profile.reset()
     work = run()
     del run

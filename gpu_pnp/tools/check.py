@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
 from gpu_pnp.parallel.communicator import world
@@ -29,7 +29,7 @@ def _coarser(model: Model) -> Model | None:
     return replace(model, mesh=mesh, neutralize=not model.grounded)
 
 
-def check_case(case: Case, choice: Choice) -> dict[str, Any]:
+def check_case(case: Case, choice: BackendChoice) -> dict[str, Any]:
     model, backend, ranks = build_model(case), choice.backend, world()
     needed, free = (
         bytes_needed(model, backend, ranks.size),

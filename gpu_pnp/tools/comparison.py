@@ -11,7 +11,7 @@ from gpu_pnp.backends.base import MOST_TOTALS, Array, Backend, Box, HostArray, L
 from gpu_pnp.backends.launcher import FIXED_DTYPES
 from gpu_pnp.backends.plain import NumpyBackend
 from gpu_pnp.backends.reference.krylov import DONE
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.backends.sources import signatures
 from gpu_pnp.case.definition import Case
 from gpu_pnp.simulation.transient import Simulation
@@ -83,7 +83,7 @@ def _launch_on_noise(
 
 
 def _finish(case: Case, backend: Backend) -> list[HostArray]:
-    sim = Simulation(case, Choice(backend, {}))
+    sim = Simulation(case, BackendChoice(backend, {}))
     while not sim.finished:
         sim.step()
     fields = [sim.concentration, sim.potential, *sim.flux()]
@@ -113,6 +113,8 @@ def compare_kernels(backend: Backend, dtype: str, only: list[str] | None = None)
                 _launch_on_noise(b, kernel, dtype, *calls[kernel]) for b in (backend, reference)
             )
             worst = max(map(_difference, *both))
-        precision = "float32" if "Single" in signatures()[kernel].members.values() else dtype
+        precision = (
+            "float32" if "SinglePrecision" in signatures()[kernel].members.values() else dtype
+        )
         found.append(Agreement(kernel, dtype, worst, _KERNEL_TOLERANCE[precision]))
     return found

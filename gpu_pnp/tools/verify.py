@@ -12,7 +12,7 @@ from importlib import resources
 
 import numpy as np
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import InputError
 from gpu_pnp.simulation.transient import Simulation
@@ -62,7 +62,7 @@ def manufactured_case(mean: str, cells: int) -> Case:
     )
 
 
-def measure_errors(mean: str, cells: int, choice: Choice) -> tuple[float, ...]:
+def measure_errors(mean: str, cells: int, choice: BackendChoice) -> tuple[float, ...]:
     sim = Simulation(manufactured_case(mean, cells), choice)
     while not sim.finished:
         sim.step()
@@ -75,7 +75,9 @@ def measure_errors(mean: str, cells: int, choice: Choice) -> tuple[float, ...]:
     return tuple(float(abs(field - exact).max()) for field in fields)
 
 
-def verify(choice: Choice, means: Sequence[str] = (), sizes: Sequence[int] = ()) -> Iterator[Row]:
+def verify(
+    choice: BackendChoice, means: Sequence[str] = (), sizes: Sequence[int] = ()
+) -> Iterator[Row]:
     table, last = reference_table(), None
     for column, asked in enumerate(([mean.lower() for mean in means], sizes)):
         known = list(dict.fromkeys(key[column] for key in table))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_pnp.backends.selection import Choice
+from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
 from gpu_pnp.examples import example_text
 from gpu_pnp.schemes.continuation import Continuation
@@ -33,7 +33,7 @@ def workload_case(job: str, size: int) -> Case:
     return case.updated(changes)
 
 
-def current_voltage_curve(case: Case, choice: Choice) -> tuple[list[float], int]:
+def current_voltage_curve(case: Case, choice: BackendChoice) -> tuple[list[float], int]:
     """The currents, and the iterations spent."""
     path, currents, iterations = Continuation(), [], 0
     for voltage in VOLTAGES:
@@ -45,7 +45,7 @@ def current_voltage_curve(case: Case, choice: Choice) -> tuple[list[float], int]
     return currents, iterations
 
 
-def prepare(job: str, case: Case, choice: Choice, steps: int) -> Callable[[], Work]:
+def prepare(job: str, case: Case, choice: BackendChoice, steps: int) -> Callable[[], Work]:
     """The part to time. For charges3d it follows set-up and a first step; the others are whole."""
     if job == "nanopore":
         return lambda: Work(len(VOLTAGES), current_voltage_curve(case, choice)[1])

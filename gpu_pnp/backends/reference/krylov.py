@@ -13,7 +13,7 @@ from gpu_pnp.backends.reference.cells import (
 )
 
 ALPHA, BETA, DONE, ITERATIONS, THRESHOLD, RESIDUAL = range(6)
-STEP, TURN, RHO_BEFORE = range(3)
+CG_ALPHA, CG_BETA, RHO_BEFORE = range(3)
 
 
 def residual(cells: Cells, k: Arguments) -> Totals:
@@ -69,16 +69,16 @@ def _quotient(above: float, below: float) -> float:
     return above / below if below > 0 else 0.0
 
 
-def cg_turn(cells: Cells, k: Arguments) -> None:
-    k.state[TURN], k.state[RHO_BEFORE] = _quotient(k.rho[0], k.state[RHO_BEFORE]), k.rho[0]
+def cg_beta(cells: Cells, k: Arguments) -> None:
+    k.state[CG_BETA], k.state[RHO_BEFORE] = _quotient(k.rho[0], k.state[RHO_BEFORE]), k.rho[0]
 
 
-def cg_step(cells: Cells, k: Arguments) -> None:
-    k.state[STEP] = _quotient(k.state[RHO_BEFORE], k.curvature[0])
+def cg_alpha(cells: Cells, k: Arguments) -> None:
+    k.state[CG_ALPHA] = _quotient(k.state[RHO_BEFORE], k.curvature[0])
 
 
 def _next_direction(cells: Cells, k: Arguments, z: Array) -> None:
-    beta = float(k.state[TURN])
+    beta = float(k.state[CG_BETA])
     cells.put(k.p, z + beta * k.p if beta else z)
 
 
@@ -92,7 +92,7 @@ def cg_apply(cells: Cells, k: Arguments) -> Totals:
 
 
 def cg_update(cells: Cells, k: Arguments) -> Totals:
-    alpha = float(k.state[STEP])
+    alpha = float(k.state[CG_ALPHA])
     x, r = cells.own(k.x), cells.own(k.r)
     x += alpha * cells.own(k.p)
     r -= alpha * cells.own(k.q)

@@ -27,7 +27,7 @@ def mobility_ratio(mean: int, rise: Array) -> Array:
     return np.where(rise == 0, 1, rise / np.expm1(rise))
 
 
-def drive(cells: Cells, k: Arguments) -> Totals:
+def potential_energy(cells: Cells, k: Arguments) -> Totals:
     cells.put(k.out, k.valence * k.potential + k.excess + k.crowding)
     return cells.peak(k.out, k.fluid > 0), cells.peak(-k.out, k.fluid > 0)
 
@@ -38,11 +38,11 @@ def _face_diffusivity(cells: Cells, k: Arguments, axis: int) -> Array:
 
 
 def assemble(cells: Cells, k: Arguments) -> None:
-    factor, wet = np.exp(k.shift - k.drive), k.fluid > 0
-    start = k.guess + k.reach * (k.guess - k.guess_before)
+    factor, wet = np.exp(k.shift - k.energy), k.fluid > 0
+    start = k.guess + k.extrapolation * (k.guess - k.guess_before)
     for axis in range(3):
         mobility = k.scale[axis] * _face_diffusivity(cells, k, axis)
-        rise = cells.high(k.drive, axis) - k.drive
+        rise = cells.high(k.energy, axis) - k.energy
         # Start from the neighbour that the mean is close to, so that nothing overflows.
         if k.mean in (HARMONIC, ENTROPIC):
             mean = np.minimum(factor, cells.high(factor, axis)) * mobility_ratio(k.mean, -abs(rise))
@@ -54,7 +54,7 @@ def assemble(cells: Cells, k: Arguments) -> None:
     cells.put(k.slotboom, np.where(wet, np.maximum(start, 0) / factor, 0))
 
 
-def settle(cells: Cells, k: Arguments) -> Totals:
+def positivity_sweep(cells: Cells, k: Arguments) -> Totals:
     diag = matrix_diagonal(cells, k)
     gathered = k.rhs + neighbour_sum(cells, k.weights, np.maximum(k.slotboom, 0))
     r, gross = k.rhs - apply_operator(cells, k, k.slotboom), diag * k.slotboom
@@ -72,7 +72,7 @@ def face_flux(cells: Cells, k: Arguments) -> Totals:
     dissipation = 0.0
     for axis, inverse in enumerate(k.inverse_spacing):
         near, far = k.density, cells.high(k.density, axis)
-        rise = cells.high(k.drive, axis) - k.drive
+        rise = cells.high(k.energy, axis) - k.energy
         mobility = inverse * _face_diffusivity(cells, k, axis)
         net = mobility_ratio(k.mean, rise) * near - mobility_ratio(k.mean, -rise) * far
         flux = np.where(mobility > 0, mobility * net, 0)

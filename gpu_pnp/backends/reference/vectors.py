@@ -10,7 +10,7 @@ def combine(cells: Cells, k: Arguments) -> None:
     cells.put(k.out, a * k.x + b * k.y + c * k.z)
 
 
-def survey(cells: Cells, k: Arguments) -> Totals:
+def statistics(cells: Cells, k: Arguments) -> Totals:
     x = k.x
     return cells.total(x), cells.dot(x, x), cells.total(abs(x)), cells.peak(x), cells.peak(-x)
 

@@ -6,7 +6,7 @@ from gpu_pnp.simulation.advice import is_unstable, unstable_advice
 _GROWING_STEPS = 4
 
 
-class Watch:
+class Monitor:
     def __init__(self, integrator: Integrator, warned_of_dt: bool) -> None:
         self._integrator = integrator
         self._said = {"dt"} if warned_of_dt else set()
