@@ -10,7 +10,7 @@ from typing import Any
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import BackendChoice, open_backend
 from gpu_pnp.cli.console import print_table
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.tools.profiling import Profile
 from gpu_pnp.tools.workloads import workload_case
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import gpu_pnp as pnp
 from emulation.standin import emulated_gpu
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.tools.probes import probe_cases
 from support import cell, example
 

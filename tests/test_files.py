@@ -5,7 +5,8 @@ import pytest
 import tifffile
 
 import gpu_pnp as pnp
-from gpu_pnp.case.arrays import open_numpy, open_tiff
+from gpu_pnp.case.readers.npy import open_numpy
+from gpu_pnp.case.readers.tiff import open_tiff
 from gpu_pnp.examples import example_text
 from support import cell, example, host
 

@@ -137,7 +137,7 @@ def test_an_error_ends_every_rank_with_one_message(tmp_path, setting, code, mess
 
 FAILS_ON_ONE_RANK = """
 from gpu_pnp.cli.app import main
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.simulation.transient import Simulation
 
 def step(self):

@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from gpu_pnp.case.faults import Faults
-from gpu_pnp.case.files import open_field
 from gpu_pnp.case.formula import Formula
 from gpu_pnp.case.model import Mesh
+from gpu_pnp.case.readers.fields import open_field
 from gpu_pnp.case.samplers import Bound, Points, Sampler, callable_variables, constant_sampler
 from gpu_pnp.case.units import Scales
 from gpu_pnp.case.values import File, FormulaWithUnit, read_text_value

@@ -11,8 +11,8 @@ from gpu_pnp.case import limits
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError, excerpt
 from gpu_pnp.case.overrides import set_value
+from gpu_pnp.case.readers.text import read_text
 from gpu_pnp.case.table import normal_key
-from gpu_pnp.case.text import read_text
 
 _SAME_IN_WINDOWS_CODE_PAGES = "µ°²³·"
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpu_pnp.case.formula import VARIABLES, Library, host_function
 
@@ -73,20 +72,3 @@ def callable_variables(function: Callable[..., Any], axes: str) -> list[str]:
     if len(wanted) not in (len(axes), len(axes) + 1):
         raise ValueError(f"a callable takes ({', '.join(axes)}) or ({', '.join(axes)}, t).")
     return [*axes, "t"][: len(wanted)]
-
-
-def select_labels(
-    values: NDArray[np.float64],
-    labels: tuple[float, ...] | None,
-    table: Mapping[float, float] | None,
-) -> NDArray[np.float64]:
-    if labels is not None:
-        return np.isin(values, labels).astype(np.float64)
-    if table is None:
-        return values
-    mapped = np.full_like(values, np.nan)
-    for label, value in table.items():
-        mapped[values == label] = value
-    if np.isnan(mapped).any():
-        raise ValueError(f"holds the label {values[np.isnan(mapped)][0]:g}, which `values` lacks.")
-    return mapped

@@ -12,7 +12,7 @@ from gpu_pnp.backends.selection import FASTEST_FIRST
 from gpu_pnp.cli.console import note, print_table
 from gpu_pnp.cli.solving import announce
 from gpu_pnp.errors import InputError, PnpWarning, format_bytes
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.tools.bench import BENCH_FORMAT, Setup, measure, triad_bandwidth
 from gpu_pnp.version import __version__
 

@@ -24,7 +24,7 @@ class Stopped(Exception):
 
 def _ranks() -> Any:
     """The communicator, if a command has got as far as making one."""
-    module = sys.modules.get("gpu_pnp.parallel.communicator")
+    module = sys.modules.get("gpu_pnp.parallel.world")
     with suppress(InputError):
         return module.world() if module is not None else None
     return None

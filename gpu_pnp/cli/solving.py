@@ -17,7 +17,7 @@ from gpu_pnp.case.load import load_case
 from gpu_pnp.case.overrides import parse_value
 from gpu_pnp.cli.console import Stopped, is_first_rank, note, print_table, progress_bar
 from gpu_pnp.errors import InputError, SolverError, format_bytes
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.results.job import CHECKPOINT_SECONDS, Job
 from gpu_pnp.simulation.solution import select_backend, warn
 from gpu_pnp.tools.check import check_case

@@ -1,1 +1,1 @@
-"""This process's share of the grid, and its link to the other ranks."""
+"""This process's link to the other ranks."""

@@ -1,21 +1,18 @@
 """The one seam between a serial run and an MPI run. This class is the serial side."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import TypeVar
 
 from gpu_pnp.backends.base import Array, Backend, HostArray
-from gpu_pnp.errors import InputError, PnpError
+from gpu_pnp.errors import PnpError
 
 T = TypeVar("T")
 
-# Set by Open MPI, by MPICH and its relatives, and by srun (but not by sbatch alone).
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-
 
 class Communicator:
+    """The collective operations that the solver needs, as one rank performs them."""
+
     rank = 0
     size = 1
     rank_on_host = 0
@@ -74,29 +71,3 @@ class Communicator:
         for rank, first in enumerate(self.gather(failure)):
             if first is not None:
                 raise failure if failure is not None and rank == self.rank else first
-
-
-def launched_ranks() -> int:
-    counts = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
-    return next((int(count) for count in counts if count.isdecimal()), 1)
-
-
-@cache
-def world() -> Communicator:
-    """MPI is imported only under a launcher that started several ranks."""
-    if launched_ranks() == 1:
-        return Communicator()
-    try:
-        from gpu_pnp.parallel.mpi import MpiCommunicator
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"Started on {launched_ranks()} ranks, but mpi4py does not load ({error}). "
-            "Run pip install '.[mpi]' in the gpu-pnp checkout."
-        ) from None
-    communicator = MpiCommunicator()
-    if communicator.size != launched_ranks():
-        raise InputError(
-            f"The launcher started {launched_ranks()} ranks, but MPI sees {communicator.size}. "
-            "Use the mpiexec of the MPI library that mpi4py loads."
-        )
-    return communicator

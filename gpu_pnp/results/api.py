@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gpu_pnp.case.definition import Case, require_case
 from gpu_pnp.errors import InputError
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.results.job import CHECKPOINT_SECONDS, Job
 from gpu_pnp.results.reading import open_result
 from gpu_pnp.results.steady import write_steady

@@ -16,7 +16,7 @@ from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.record import input_files
 from gpu_pnp.errors import InputError, Interrupted
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.results.folder import Folder, claim
 
 CHECKPOINT_SECONDS = 300.0

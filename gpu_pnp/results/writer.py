@@ -11,8 +11,8 @@ from gpu_pnp.backends.base import Array
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.record import changed_keys, record_case
 from gpu_pnp.errors import InputError
-from gpu_pnp.parallel.communicator import world
 from gpu_pnp.parallel.domain import Domain
+from gpu_pnp.parallel.world import world
 from gpu_pnp.results import checkpoint, layout
 from gpu_pnp.results.folder import Folder
 from gpu_pnp.results.store import FORMAT, FORMAT_VERSION, Store, Variable

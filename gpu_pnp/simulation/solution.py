@@ -11,7 +11,7 @@ from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import InputError, PnpWarning
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.physics.fluxes import FrozenForces, dissipation, face_fluxes
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State

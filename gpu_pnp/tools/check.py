@@ -7,7 +7,7 @@ from typing import Any
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
-from gpu_pnp.parallel.communicator import world
+from gpu_pnp.parallel.world import world
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.memory import bytes_needed, shortage

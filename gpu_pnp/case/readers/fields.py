@@ -1,14 +1,18 @@
 """Turns a `{ file = ... }` value into a function of position."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpu_pnp.case.arrays import StoredArray, open_numpy, open_result, open_tiff
 from gpu_pnp.case.model import Mesh
-from gpu_pnp.case.profiles import read_profile
-from gpu_pnp.case.samplers import Points, select_labels
+from gpu_pnp.case.readers.csv_table import read_profile
+from gpu_pnp.case.readers.npy import open_numpy
+from gpu_pnp.case.readers.result import open_result
+from gpu_pnp.case.readers.stored import StoredArray
+from gpu_pnp.case.readers.tiff import open_tiff
+from gpu_pnp.case.samplers import Points
 from gpu_pnp.case.values import File
 
 Reader = Callable[[Points, float], Any]
@@ -60,7 +64,7 @@ def open_field(
 
     def read(points: Points, time: float) -> Any:
         try:
-            values = select_labels(stored.read(points.slab), spec.labels, spec.values)
+            values = _select_labels(stored.read(points.slab), spec.labels, spec.values)
             if is_mask and values[values != 0].min(initial=np.inf) < values.max():
                 raise ValueError("holds several labels; choose among them with `labels = [...]`.")
         except ValueError as error:
@@ -105,3 +109,20 @@ def _open_profile(
     shape = [-1 if other == axis else 1 for other in range(len(mesh.cells))]
     values = np.interp(centres, places, column.values).reshape(shape)
     return (lambda points, time: values if axis else values[points.slab]), column.unit
+
+
+def _select_labels(
+    values: NDArray[np.float64],
+    labels: tuple[float, ...] | None,
+    table: Mapping[float, float] | None,
+) -> NDArray[np.float64]:
+    if labels is not None:
+        return np.isin(values, labels).astype(np.float64)
+    if table is None:
+        return values
+    mapped = np.full_like(values, np.nan)
+    for label, value in table.items():
+        mapped[values == label] = value
+    if np.isnan(mapped).any():
+        raise ValueError(f"holds the label {values[np.isnan(mapped)][0]:g}, which `values` lacks.")
+    return mapped

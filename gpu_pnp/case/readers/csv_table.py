@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpu_pnp.case import limits
 from gpu_pnp.case.faults import excerpt, suggestion
-from gpu_pnp.case.text import read_text
+from gpu_pnp.case.readers.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
