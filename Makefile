@@ -17,8 +17,9 @@ demo: install
 
 install: .venv/has-base$(CUDA)
 
+# Each worker has a core, so threads would only wait for each other.
 test: .venv/has-dev$(CUDA)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-dev$(CUDA)
 	$(BIN)/ruff check .

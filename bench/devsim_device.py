@@ -14,7 +14,7 @@ _WHERE = {"device": "pore", "region": "box"}
 
 
 def _build_mesh(voxels: Voxels) -> None:
-    mesh = voxels.model.mesh
+    mesh = voxels.mesh
     x = np.concatenate([mesh.faces(0)[:1], mesh.centres(0), mesh.faces(0)[-1:]])
     points = np.stack(np.meshgrid(x, mesh.centres(1), mesh.centres(2), indexing="ij"), axis=-1)
     index = np.arange(points.size // 3).reshape(points.shape[:3])

@@ -31,7 +31,8 @@ class _LocalTerm(fipy.ImplicitSourceTerm):  # type: ignore[misc]
 class FipyDevice:
     def __init__(self, voxels: Voxels) -> None:
         self._model = model = voxels.model
-        (nx, ny, nz), (dx, dy, dz) = model.mesh.cells, model.mesh.spacing
+        (nx, ny, nz), (dx, dy, dz) = voxels.mesh.cells, voxels.mesh.widths
+        self._cell_volume = dx * dy * dz
         self._mesh = mesh = fipy.PeriodicGrid3DTopBottomFrontBack(dx, dy, dz, nx, ny, nz)
         self._fluid, kappa, self._fixed = (
             field.ravel("F") for field in (voxels.fluid, voxels.kappa, voxels.fixed_charge)
@@ -93,9 +94,7 @@ class FipyDevice:
                 own + tie * _bernoulli(step),
                 coupling + q * tie * carriers(step, c, level),
             )
-            self.currents[slot] -= (
-                q * (tie * flow(step, c, level)).sum() * self._model.mesh.cell_volume
-            )
+            self.currents[slot] -= q * (tie * flow(step, c, level)).sum() * self._cell_volume
         drift = fipy.FaceVariable(
             mesh=self._mesh,
             rank=1,

@@ -70,7 +70,7 @@ def nanopore(choice: BackendChoice, size: int, patience: float) -> None:
     steady = SteadyState(case, choice)
     steady.solve()
     cold, final = time.perf_counter() - started, steady.concentration
-    dt = _NEAR_THE_LIMIT * steady._problem.relaxation_time(steady._state, 0.0)
+    dt = _NEAR_THE_LIMIT * steady.problem.relaxation_time(steady.state, 0.0)
     print(f"\nsteady solve from cold: {cold:.1f} s")
 
     started, gap = time.perf_counter(), 1.0

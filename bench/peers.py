@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-import gpu_pnp as pnp
 from bench.peer_solvers import PEERS, Field, Peer
 from gpu_pnp.cli.console import print_table
+from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.tools.workloads import workload_case
 
 _AGREEMENT = 1e-7
@@ -20,8 +20,8 @@ _AGREEMENT = 1e-7
 
 class Ours:
     def __init__(self, backend: str, n: int) -> None:
-        self._sim = pnp.Simulation(workload_case("charges3d", n), backend)
-        self._backend = self._sim._choice.backend
+        self._sim = Transient(workload_case("charges3d", n), backend)
+        self._backend = self._sim.choice.backend
 
     def step(self) -> None:
         self._sim.step()

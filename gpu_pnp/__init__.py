@@ -20,8 +20,10 @@ if TYPE_CHECKING:
         Time,
         Units,
     )
-    from gpu_pnp.results.api import run, steady, sweep
-    from gpu_pnp.simulation.transient import Simulation
+    from gpu_pnp.simulation.stepping import Simulation
+    from gpu_pnp.studies.run import run
+    from gpu_pnp.studies.steady import steady
+    from gpu_pnp.studies.sweep import sweep
 
 __all__ = [
     "Boundary",
@@ -49,8 +51,8 @@ __all__ = [
 _HOMES = {
     "Case": "case.definition",
     "load_case": "case.load",
-    "Simulation": "simulation.transient",
-    **dict.fromkeys(("run", "steady", "sweep"), "results.api"),
+    "Simulation": "simulation.stepping",
+    **{name: f"studies.{name}" for name in ("run", "steady", "sweep")},
 }
 
 if not TYPE_CHECKING:

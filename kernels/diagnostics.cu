@@ -46,14 +46,14 @@ struct field_totals : Stencil<3, 2> {
   In potential_before;
   FieldOrConstant fixed_charge;
   FieldOrConstant kappa;
-  Triple inverse_square_spacing;
+  Triple coupling;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real here = potential[cell];
     double stored = 0;
     real steepest = 0;
     PNP_AXES(axis) {
       const real jump = cell.linked[axis] * (potential[cell.high[axis]] - here);
-      stored += inverse_square_spacing[axis] * square(jump) *
+      stored += coupling[axis] * square(jump) *
                 harmonic_mean(kappa[cell], kappa[cell.high[axis]]);
       steepest = larger(magnitude(jump), steepest);
     }

@@ -110,14 +110,14 @@ struct face_flux : Stencil<1> {
   FieldOrConstant diffusivity;
   FieldOrConstant fluid;
   Index mean;
-  Triple inverse_spacing;
+  Triple inverse_distance;
   FacesOut flux;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real near = density[cell];
     double dissipation = 0;
     PNP_AXES(axis) {
       const real far = density[cell.high[axis]], rise = energy[cell.high[axis]] - energy[cell];
-      const real inverse = real(inverse_spacing[axis]);
+      const real inverse = real(inverse_distance[axis]);
       const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid);
       const real net = face_mobility(mean, near, rise) - face_mobility(mean, far, -rise);
       const real value = open > 0 ? open * net : real(0);

@@ -2,7 +2,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from emulation.standin import emulated_gpu
+from gpu_pnp.grid.work import WorkArrays
 from support import BACKENDS
+
+WorkArrays.spoils = True
 
 settings.register_profile(
     "seeded",

@@ -12,6 +12,7 @@ import numpy as np
 
 import gpu_pnp as pnp
 from emulation.standin import emulated_gpu
+from gpu_pnp.grid.work import WorkArrays
 from gpu_pnp.parallel.world import world
 from gpu_pnp.tools.probes import probe_cases
 from support import cell, example
@@ -62,4 +63,5 @@ def solve_all(folder, backend, names=()):
 
 
 if __name__ == "__main__":
+    WorkArrays.spoils = True
     solve_all(Path(sys.argv[1]), sys.argv[2], sys.argv[3:])

@@ -50,6 +50,8 @@ class Box:
 
 @dataclass(frozen=True)
 class Reading:
+    """A device's own account of itself."""
+
     name: str
     total_bytes: int
     free_bytes: int
@@ -72,6 +74,8 @@ class FourierPlan(Protocol):
 
 
 class Backend(ABC):
+    """Arrays, kernel launches and transforms on one device."""
+
     name: str
     device: str
     xp: Any  # the array module, for set-up and formulas

@@ -13,6 +13,8 @@ from gpu_pnp.backends.reference.cells import Cells
 
 
 class NumpyBackend(HostBackend):
+    """The reference that the compiled backends are held to."""
+
     name = "numpy"
 
     def bind(

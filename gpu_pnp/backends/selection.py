@@ -11,6 +11,8 @@ FASTEST_FIRST = ("cuda", "cpu", "numpy")
 
 @dataclass(frozen=True)
 class BackendChoice:
+    """The backend in use, and why not a faster one."""
+
     backend: Backend
     passed_over: dict[str, str]  # faster backends, and why each cannot run
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpu_pnp.case.faults import Faults
 from gpu_pnp.case.formula import Formula
-from gpu_pnp.case.model import Mesh
+from gpu_pnp.case.model import GridSpec
 from gpu_pnp.case.readers.fields import open_field
 from gpu_pnp.case.samplers import Bound, Points, Sampler, callable_variables, constant_sampler
 from gpu_pnp.case.units import Scales
@@ -28,7 +28,7 @@ class Converter:
     def __init__(self, faults: Faults, scales: Scales | None) -> None:
         self.faults = faults
         self.scales = scales
-        self.mesh: Mesh | None = None
+        self.grid: GridSpec | None = None
         self.timed_keys: list[str] = []
 
     def factor(self, unit: str | None, kind: str) -> float:
@@ -59,7 +59,7 @@ class Converter:
             if value is None:  # already reported
                 return constant_sampler(key, 1.0)
             sampler, unit = self._open(key, value, kind, species)
-            axes = self.mesh.axes if self.mesh else "xyz"
+            axes = self.grid.axes if self.grid else "xyz"
             if absent := sampler.variables - {*axes, "t"}:
                 raise ValueError(f"uses {min(absent)}, but the grid has only {', '.join(axes)}.")
             if sampler.timed and time == "refused":
@@ -94,27 +94,27 @@ class Converter:
                 return value.evaluate({**points.coordinates, "t": float(time)}, points.library)
 
             return Sampler(key, formula, variables=frozenset(value.variables)), unit
-        if self.mesh is None:  # the grid has a fault of its own
+        if self.grid is None:  # the grid has a fault of its own
             return constant_sampler(key, 0.0 if kind != "pure number" else 1.0), None
         if callable(value):
-            names = callable_variables(value, self.mesh.axes)
+            names = callable_variables(value, self.grid.axes)
 
             def call(points: Points, time: float) -> Any:
                 return value(*(time if name == "t" else points.coordinates[name] for name in names))
 
             return Sampler(key, call, variables=frozenset(names)), None
         if isinstance(value, File):
-            return self._open_file(key, value, self.mesh, kind, species)
-        if tuple(value.shape) != self.mesh.cells:
-            raise ValueError(f"has shape {tuple(value.shape)}, but the grid has {self.mesh.cells}.")
+            return self._open_file(key, value, self.grid, kind, species)
+        if tuple(value.shape) != self.grid.cells:
+            raise ValueError(f"has shape {tuple(value.shape)}, but the grid has {self.grid.cells}.")
         return Sampler(key, lambda points, time: value[points.slab], gridded=True), None
 
     def _open_file(
-        self, key: str, spec: File, mesh: Mesh, kind: str, species: str | None
+        self, key: str, spec: File, grid: GridSpec, kind: str, species: str | None
     ) -> tuple[Sampler, str | None]:
         try:
             read, stated = open_field(
-                spec, mesh, species, kind == "mask", lambda unit: self.factor(unit, "length")
+                spec, grid, species, kind == "mask", lambda unit: self.factor(unit, "length")
             )
             if stated and spec.unit:
                 factors = self.factor(stated, kind), self.factor(spec.unit, kind)

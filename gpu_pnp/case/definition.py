@@ -8,6 +8,7 @@ from gpu_pnp.case.model import Model
 from gpu_pnp.case.overrides import raw_tables, set_value
 from gpu_pnp.case.resolve import resolve
 from gpu_pnp.case.schema import Tables
+from gpu_pnp.case.table import salvage
 
 
 class Case(Tables):
@@ -18,7 +19,7 @@ class Case(Tables):
             super().__init__(**given)
         except CaseError as error:
             further = Faults()
-            resolve(Tables._salvage(given), further)
+            resolve(salvage(Tables, given), further)
             seen = [f"{key}." for key, _ in error.faults]
             fresh = [f for f in further.found if not f"{f[0]}.".startswith(tuple(seen))]
             raise CaseError(error.faults + fresh) from None

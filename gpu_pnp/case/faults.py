@@ -8,6 +8,8 @@ from gpu_pnp.errors import InputError
 
 
 class CaseError(InputError):
+    """Faults of a case, each against its dotted key."""
+
     def __init__(self, faults: Iterable[tuple[str, str]], source: str = "") -> None:
         self.faults = list(faults)
         lines = [f"{key}: {problem}" if key else problem for key, problem in self.faults]
@@ -23,6 +25,8 @@ class CaseError(InputError):
 
 
 class Faults:
+    """Faults found so far."""
+
     def __init__(self) -> None:
         self.found: list[tuple[str, str]] = []
 

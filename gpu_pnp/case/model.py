@@ -1,17 +1,15 @@
 """The case as the solver sees it: dimensionless, with every default filled in."""
 
-import math
 from dataclasses import dataclass
-
-import numpy as np
-from numpy.typing import NDArray
 
 from gpu_pnp.case.samplers import Sampler
 from gpu_pnp.case.units import FARADAY, Scales
 
 
 @dataclass(frozen=True)
-class Mesh:
+class GridSpec:
+    """The grid as the case states it. `grid.grid.GridSpec` lays it out."""
+
     cells: tuple[int, ...]
     size: tuple[float, ...]
     origin: tuple[float, ...]
@@ -20,23 +18,16 @@ class Mesh:
     def axes(self) -> str:
         return "xyz"[: len(self.cells)]
 
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        return tuple(length / n for length, n in zip(self.size, self.cells, strict=True))
-
-    @property
-    def cell_volume(self) -> float:
-        return math.prod(self.spacing)
-
-    def centres(self, axis: int) -> NDArray[np.float64]:
-        return self.origin[axis] + (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
-
-    def faces(self, axis: int) -> NDArray[np.float64]:
-        return self.origin[axis] + np.linspace(0, self.size[axis], self.cells[axis] + 1)
+    def inner_span(self, axis: int) -> tuple[float, float]:
+        """From the first cell centre to the last: what a profile must cover."""
+        margin = self.size[axis] / self.cells[axis] / 2
+        return self.origin[axis] + margin, self.origin[axis] + self.size[axis] - margin
 
 
 @dataclass(frozen=True)
 class Ion:
+    """One species."""
+
     name: str
     valence: float
     initial: Sampler
@@ -48,6 +39,8 @@ class Ion:
 
 @dataclass(frozen=True)
 class Wall:
+    """One side of the box. Without a `potential` it carries `surface_charge`."""
+
     name: str
     axis: int
     high: bool
@@ -60,6 +53,8 @@ class Wall:
 
 @dataclass(frozen=True)
 class Conductor:
+    """An electrode inside the box."""
+
     name: str
     region: Sampler
     potential: Sampler
@@ -67,6 +62,8 @@ class Conductor:
 
 @dataclass(frozen=True)
 class Schedule:
+    """When a run ends, steps and saves."""
+
     end: float
     dt: float | None
     scheme: str
@@ -93,7 +90,9 @@ class Measure:
 
 @dataclass(frozen=True)
 class Model:
-    mesh: Mesh
+    """Everything that a solve needs to know of a case."""
+
+    grid: GridSpec
     kappa: Sampler
     fixed_charge: Sampler
     solid: Sampler
@@ -122,6 +121,11 @@ class Model:
     @property
     def has_solids(self) -> bool:
         return self.solid.constant != 0 or bool(self.conductors)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        walled = {wall.axis for wall in self.walls}
+        return tuple(axis not in walled for axis in range(len(self.grid.axes)))
 
     def is_closed(self, species: int) -> bool:
         """Whether nothing adds or removes this species."""

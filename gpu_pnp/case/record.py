@@ -29,7 +29,7 @@ def record_case(case: Case) -> dict[str, Any]:
     model = build_model(case)
     record["solver"]["rtol"] = model.settings.rtol
     for name in ("size", "origin"):
-        record["grid"][name] *= len(model.mesh.cells) // len(record["grid"][name])
+        record["grid"][name] *= len(model.grid.cells) // len(record["grid"][name])
     for species in record["species"]:
         species.setdefault("diffusivity", 1.0)
     if model.schedule is not None:

@@ -12,8 +12,8 @@ from gpu_pnp.case.conversion import Converter, check_bound
 from gpu_pnp.case.faults import Faults, suggestion
 from gpu_pnp.case.model import (
     Conductor,
+    GridSpec,
     Ion,
-    Mesh,
     Model,
     Schedule,
     Settings,
@@ -32,19 +32,19 @@ _DEFAULT_RTOL = {"float64": 1e-10, "float32": 1e-6}
 def resolve(case: Tables, faults: Faults) -> Model:
     medium = case.medium or Medium()
     convert = Converter(faults, _scales(case, medium, faults))
-    convert.mesh = _mesh(case.grid, convert)
+    convert.grid = _grid(case.grid, convert)
     ions = tuple(_ion(each, n, convert) for n, each in enumerate(case.species or ()))
-    mesh = convert.mesh or Mesh((1, 1, 1), (1.0,) * 3, (0.0,) * 3)
-    walls = _walls(case.boundary or {}, mesh, [ion.name for ion in ions], convert)
+    grid = convert.grid or GridSpec((1, 1, 1), (1.0,) * 3, (0.0,) * 3)
+    walls = _walls(case.boundary or {}, grid, [ion.name for ion in ions], convert)
     conductors = _conductors(case, convert)
     _require_unique("species", [ion.name for ion in ions], faults)
     _require_unique("electrode", [*FACES, *(each.name for each in conductors)], faults)
     measures = {}
     if convert.scales is not None and case.units is not None and not faults.found:
         names = {kind: symbol(getattr(case.units, kind) or "") for kind in _NAMED}
-        measures = physical_measures(convert.scales, names, len(mesh.cells))
+        measures = physical_measures(convert.scales, names, len(grid.cells))
     model = Model(
-        mesh=mesh,
+        grid=grid,
         kappa=_kappa(medium, convert),
         fixed_charge=convert.field("medium.fixed_charge", medium.fixed_charge, "charge density"),
         solid=convert.field("medium.solid", medium.solid, "mask", time="refused"),
@@ -82,7 +82,7 @@ def _scales(case: Tables, medium: Medium, faults: Faults) -> Scales | None:
     return Scales(**sizes, temperature=kelvin)
 
 
-def _mesh(grid: Grid | None, convert: Converter) -> Mesh | None:
+def _grid(grid: Grid | None, convert: Converter) -> GridSpec | None:
     if grid is None:
         return None
 
@@ -97,7 +97,7 @@ def _mesh(grid: Grid | None, convert: Converter) -> Mesh | None:
     size, origin = per_axis("size", "positive"), per_axis("origin", "any")
     if not all(1e-100 < length < 1e100 for length in size):
         convert.faults.add("grid.size", "must be between 1e-100 and 1e100.")
-    return Mesh(grid.cells, size, origin) if grid.cells else None
+    return GridSpec(grid.cells, size, origin) if grid.cells else None
 
 
 def _kappa(medium: Medium, convert: Converter) -> Sampler:
@@ -135,14 +135,14 @@ def _ion(species: Species, index: int, convert: Converter) -> Ion:
 
 
 def _walls(
-    given: Mapping[str, Boundary], mesh: Mesh, names: Sequence[str], convert: Converter
+    given: Mapping[str, Boundary], grid: GridSpec, names: Sequence[str], convert: Converter
 ) -> tuple[Wall, ...]:
     for face in given:
-        if face in FACES and face[0] not in mesh.axes:
+        if face in FACES and face[0] not in grid.axes:
             convert.faults.add(f"boundary.{face}", f"the grid has no {face[0]} axis.")
     return tuple(
         _wall(face, given.get(face, Boundary()), names, convert)
-        for face in FACES[: 2 * len(mesh.cells)]
+        for face in FACES[: 2 * len(grid.cells)]
         if any(other[:2] == face[:2] for other in given)
     )
 

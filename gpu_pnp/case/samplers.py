@@ -2,10 +2,11 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_pnp.case.formula import VARIABLES, Library, host_function
 
@@ -19,10 +20,13 @@ class Points:
     coordinates: Mapping[str, Any]
     slab: slice  # the x cells they cover
     library: Library
+    on_host: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # the coordinates
 
 
 @dataclass(frozen=True)
 class Sampler:
+    """factor * evaluate(points, time): one field of a case, in the solver's units."""
+
     key: str
     evaluate: Callable[[Points, float], Any]
     factor: float = 1.0

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
 from pydantic import (
@@ -92,29 +92,15 @@ class Table(BaseModel):
         message = message.partition(" after validation")[0]
         return [(key, f"{message}, not {excerpt(error['input'])}.")]
 
-    @classmethod
-    def _salvage(cls, given: Any) -> Self:
-        """The valid keys of a faulty table, and None for the rest, so checks can go on."""
-        if isinstance(given, cls):
-            return given
-        table = {normal_key(k): v for k, v in given.items()} if isinstance(given, Mapping) else {}
-        kept: dict[str, Any] = {}
-        for name, field in cls.model_fields.items():
-            if name not in table:
-                kept[name] = None if field.is_required() else field.get_default()
-                continue
-            try:
-                kept[name] = TypeAdapter(field.rebuild_annotation()).validate_python(table[name])
-            except ValidationError:
-                kept[name] = _salvage_value(field.annotation, table[name])
-        return cls.model_construct(**kept)
-
     def __repr_args__(self) -> Any:
         return [
             (name, _Sketch(value) if getattr(value, "ndim", 0) else value)
             for name, value in super().__repr_args__()
             if name in self.model_fields_set
         ]
+
+
+AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 class _Sketch:
@@ -125,6 +111,23 @@ class _Sketch:
         return self._text
 
 
+def salvage(kind: type[AnyTable], given: Any) -> AnyTable:
+    """The valid keys of a faulty table, and None for the rest, so checks can go on."""
+    if isinstance(given, kind):
+        return given
+    table = {normal_key(k): v for k, v in given.items()} if isinstance(given, Mapping) else {}
+    kept: dict[str, Any] = {}
+    for name, field in kind.model_fields.items():
+        if name not in table:
+            kept[name] = None if field.is_required() else field.get_default()
+            continue
+        try:
+            kept[name] = TypeAdapter(field.rebuild_annotation()).validate_python(table[name])
+        except ValidationError:
+            kept[name] = _salvage_value(field.annotation, table[name])
+    return kind.model_construct(**kept)
+
+
 def _salvage_value(annotation: Any, value: Any) -> Any:
     kinds = (annotation, *get_args(annotation))
     inner = next((k for k in kinds if isinstance(k, type) and issubclass(k, Table)), None)
@@ -132,11 +135,11 @@ def _salvage_value(annotation: Any, value: Any) -> Any:
         return None
     origin = getattr(annotation, "__origin__", None)
     if origin is tuple:
-        return tuple(inner._salvage(item) for item in _listed(value)[:100])
+        return tuple(salvage(inner, item) for item in _listed(value)[:100])
     if origin is dict:
         items = value.items() if isinstance(value, Mapping) else ()
-        return {normal_key(key): inner._salvage(item) for key, item in items}
-    return inner._salvage(value)
+        return {normal_key(key): salvage(inner, item) for key, item in items}
+    return salvage(inner, value)
 
 
 def item_label(item: Any, index: int) -> str:

@@ -1,12 +1,18 @@
 """The commands and their options. Each imports what it needs only when it runs."""
 
+import inspect
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gpu_pnp.version import __version__
+
+if TYPE_CHECKING:
+    from gpu_pnp.case.definition import Case
+    from gpu_pnp.studies.job import Study
 
 app = typer.Typer(
     help="Poisson-Nernst-Planck ion transport on large grids, on NVIDIA GPUs and CPUs.",
@@ -46,48 +52,53 @@ def _options(
     pass
 
 
-@app.command()
+def _study_command(make: Callable[..., "Study"]) -> None:
+    """A command with the options of every study, and those of `make` after its case."""
+
+    def command(
+        case: CaseFile,
+        out: Out,
+        backend: Backend = "auto",
+        settings: Settings = None,
+        resume: Resume = False,
+        overwrite: Overwrite = False,
+        as_json: Json = False,
+        **own: Any,
+    ) -> None:
+        from gpu_pnp.cli import solving
+
+        study = make(solving.read_case(case, settings), **own)
+        solving.carry_out(study, case, out, backend, resume, overwrite, as_json)
+
+    *shared, _ = inspect.signature(command).parameters.values()
+    _, *extra = inspect.signature(make).parameters.values()
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*shared, *extra)]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    app.command(make.__name__, help=make.__doc__)(command)
+
+
+@_study_command
 def run(
-    case: CaseFile,
-    out: Out,
-    backend: Backend = "auto",
-    settings: Settings = None,
-    resume: Resume = False,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
+    case: "Case",
     checkpoint_seconds: Annotated[float, typer.Option(help="Longest wait for a checkpoint.")] = 300,
-) -> None:
+) -> "Study":
     """Run a case in time."""
-    from gpu_pnp.cli import solving
-    from gpu_pnp.results.transient import write_run
+    from gpu_pnp.studies.run import Run
 
-    loaded = solving.read_case(case, settings)
-    solving.execute(
-        write_run, loaded, case, out, backend, resume, overwrite, as_json, checkpoint_seconds
-    )
+    return Run(case, checkpoint_seconds)
 
 
-@app.command()
-def steady(
-    case: CaseFile,
-    out: Out,
-    backend: Backend = "auto",
-    settings: Settings = None,
-    resume: Resume = False,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
+@_study_command
+def steady(case: "Case") -> "Study":
     """Find a case's steady state."""
-    from gpu_pnp.cli import solving
-    from gpu_pnp.results.steady import write_steady
+    from gpu_pnp.studies.steady import Steady
 
-    loaded = solving.read_case(case, settings)
-    solving.execute(write_steady, loaded, case, out, backend, resume, overwrite, as_json)
+    return Steady(case)
 
 
-@app.command()
+@_study_command
 def sweep(
-    case: CaseFile,
+    case: "Case",
     vary: Annotated[
         str,
         typer.Option(
@@ -95,22 +106,12 @@ def sweep(
             help="Or KEY=A,B,C. A unit may follow, as in '-0.1:0.1:5 C/m^2'.",
         ),
     ],
-    out: Out,
-    backend: Backend = "auto",
-    settings: Settings = None,
-    resume: Resume = False,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
+) -> "Study":
     """Find steady states over the values of one key, such as a current-voltage curve."""
-    from functools import partial
+    from gpu_pnp.cli.solving import parse_vary
+    from gpu_pnp.studies.sweep import Sweep
 
-    from gpu_pnp.cli import solving
-    from gpu_pnp.results.sweep import make_series, write_sweep
-
-    loaded = solving.read_case(case, settings)
-    write = partial(write_sweep, series=make_series(loaded, *solving.parse_vary(vary)))
-    solving.execute(write, loaded, case, out, backend, resume, overwrite, as_json)
+    return Sweep(case, *parse_vary(vary))
 
 
 @app.command()
@@ -143,8 +144,8 @@ def plot(
     out: Annotated[Path, typer.Option("--out", "-o", help="A .png, .pdf or .svg file.")],
 ) -> None:
     """Draw one figure that suits a result."""
-    from gpu_pnp.results.plot import plot_result
-    from gpu_pnp.results.reading import reading_result
+    from gpu_pnp.store.reading import reading_result
+    from gpu_pnp.views.plot import plot_result
 
     with reading_result(result) as opened:
         plot_result(opened, out)
@@ -158,8 +159,8 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a result's fields for ParaView, and its histories as CSV."""
-    from gpu_pnp.results.export import export_result
-    from gpu_pnp.results.reading import reading_result
+    from gpu_pnp.store.reading import reading_result
+    from gpu_pnp.views.export import export_result
 
     with reading_result(result) as opened:
         print(*export_result(opened, out, overwrite), sep="\n")

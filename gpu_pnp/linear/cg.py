@@ -1,64 +1,90 @@
 """Conjugate gradients with a strong preconditioner."""
 
 import math
-from typing import Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 from gpu_pnp.backends.base import Array, Launch, in_turn
+from gpu_pnp.grid.domain import ONE_CELL, Domain
+from gpu_pnp.grid.work import Plans
 from gpu_pnp.linear.system import Convergence, Operator, StoppingCriterion, check_convergence
-from gpu_pnp.parallel.domain import ONE_CELL, Domain
+
+
+class Vectors(NamedTuple):
+    """What CG and its preconditioner share during a solve."""
+
+    r: Array
+    p: Array
+    q: Array  # also z: that is dead once p is formed, and q once r is updated
+    work: Sequence[Array]  # the preconditioner's own
+    rho: Array  # r.z
+    state: Array  # alpha and beta
 
 
 class Preconditioner(Protocol):
+    """z = M r, for a symmetric positive definite M that is close to the operator's inverse."""
+
     recordable: bool  # whether its launches are nothing but fixed kernels
+    work_arrays: int
 
-    def apply(self, r: Array, spare: Array, rho: Array) -> list[Launch]:
-        """z = M r, kept in the memory of `spare`, with r.z left in `rho`."""
-
-    def turn(self, p: Array, spare: Array, state: Array) -> Launch:
-        """p = z + beta p"""
-
-    def start(self, residual: float) -> None:
+    def start(self, vectors: Vectors, residual: float) -> None:
         """Called before the first iteration of each solve."""
+
+    def apply(self, vectors: Vectors) -> list[Launch]:
+        """z = M r, kept in the memory of q, with r.z left in rho."""
+
+    def update_direction(self, vectors: Vectors) -> Launch:
+        """p = z + beta p"""
 
 
 class PreconditionedCG:
+    """Solves A x = rhs from the guess in x."""
+
     def __init__(self, domain: Domain, operator: Operator, preconditioner: Preconditioner) -> None:
         self._domain, self._operator, self._preconditioner = domain, operator, preconditioner
-        self._r, self._p, self._q = (domain.scratch(name) for name in "rpq")
         self._state, self._sum = domain.scalars(), domain.scalars()
-        # z is dead once p is formed, and q once r is updated, so they share memory.
-        self._new_direction = [
-            *preconditioner.apply(self._r, self._q, self._sum),
-            domain.bind("cg_beta", None, ONE_CELL, state=self._state, rho=self._sum),
-            preconditioner.turn(self._p, self._q, self._state),
-        ]
-        self._plans: dict[int, tuple[Array, Launch]] = {}
+        self._directions = Plans(self._plan_direction)
+        self._iterations = Plans(self._plan_iteration)
 
-    def _iteration(self, x: Array) -> Launch:
-        if id(x) not in self._plans:
-            domain, p, q = self._domain, self._p, self._q
-            launches = [
-                *self._new_direction,
-                domain.bind("cg_apply", self._sum, **self._operator.arguments, p=p, q=q),
-                domain.bind("cg_alpha", None, ONE_CELL, state=self._state, curvature=self._sum),
-                domain.bind("cg_update", self._sum, x=x, r=self._r, p=p, q=q, state=self._state),
-            ]
-            run = domain.sequence if self._preconditioner.recordable else in_turn
-            self._plans[id(x)] = x, run(launches)
-        return self._plans[id(x)][1]
+    def _vectors(self, r: Array, p: Array, q: Array, *work: Array) -> Vectors:
+        return Vectors(r, p, q, work, self._sum, self._state)
+
+    def _plan_direction(self, *arrays: Array) -> list[Launch]:
+        vectors = self._vectors(*arrays)
+        return [
+            *self._preconditioner.apply(vectors),
+            self._domain.bind("cg_beta", None, ONE_CELL, state=self._state, rho=self._sum),
+            self._preconditioner.update_direction(vectors),
+        ]
+
+    def _plan_iteration(self, x: Array, *arrays: Array) -> Launch:
+        domain, (r, p, q) = self._domain, arrays[:3]
+        launches = [
+            *self._directions.on(*arrays),
+            domain.bind("cg_apply", self._sum, **self._operator.arguments, p=p, q=q),
+            domain.bind("cg_alpha", None, ONE_CELL, state=self._state, curvature=self._sum),
+            domain.bind("cg_update", self._sum, x=x, r=r, p=p, q=q, state=self._state),
+        ]
+        return (domain.sequence if self._preconditioner.recordable else in_turn)(launches)
 
     def solve(self, rhs: Array, x: Array, criterion: StoppingCriterion) -> Convergence:
+        with self._domain.work.borrow(3 + self._preconditioner.work_arrays) as arrays:
+            return self._solve(rhs, x, criterion, arrays)
+
+    def _solve(
+        self, rhs: Array, x: Array, criterion: StoppingCriterion, arrays: list[Array]
+    ) -> Convergence:
         domain = self._domain
         squared, rhs_squared = domain.measure(
-            "residual", **self._operator.arguments, rhs=rhs, x=x, r=self._r
+            "residual", **self._operator.arguments, rhs=rhs, x=x, r=arrays[0]
         )
         threshold = criterion.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
         iterations = 0
         while threshold * threshold < squared < math.inf and iterations < criterion.max_iterations:
             if iterations == 0:
-                self._preconditioner.start(math.sqrt(squared))
+                self._preconditioner.start(self._vectors(*arrays), math.sqrt(squared))
                 self._state.fill(0)
-            self._iteration(x)()
+            self._iterations.on(x, *arrays)()
             iterations += 1
             before, squared = squared, float(domain.backend.download(self._sum)[0])
             if squared == before:

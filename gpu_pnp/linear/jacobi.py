@@ -4,42 +4,48 @@ import math
 
 from gpu_pnp.backends.base import Array, Launch
 from gpu_pnp.backends.reference.krylov import DONE, ITERATIONS, RESIDUAL
+from gpu_pnp.grid.domain import ONE_CELL, Domain
+from gpu_pnp.grid.work import Plans
 from gpu_pnp.linear.system import Convergence, Operator, StoppingCriterion, check_convergence
-from gpu_pnp.parallel.domain import ONE_CELL, Domain
 
 
 class JacobiCG:
-    """Once converged the kernels idle, so the host need only look every few iterations."""
+    """Solves A x = rhs from the guess in x.
+
+    Once converged the kernels idle, so the host need only look every few iterations.
+    """
 
     def __init__(self, domain: Domain, operator: Operator) -> None:
         self._domain, self._operator = domain, operator
-        self._z, self._p, self._q = (domain.scratch(name) for name in "rpq")
         self._state, self._products = domain.scalars(), domain.scalars()
         self._batch = 1 if domain.distributed else domain.backend.poll_interval
-        self._plans: dict[int, tuple[Array, Launch, Launch]] = {}
+        self._plans = Plans(self._plan)
 
-    def _plan(self, x: Array) -> tuple[Launch, Launch]:
-        if id(x) not in self._plans:
-            domain, state = self._domain, self._state
-            vectors = {"p": self._p, "z": self._z, "q": self._q, "state": state}
-            test = [
-                domain.bind("jacobi_apply", self._products, **self._operator.arguments, **vectors),
-                domain.bind("jacobi_scalars", None, ONE_CELL, state=state, products=self._products),
-            ]
-            iteration = [*test, domain.bind("jacobi_update", x=x, **vectors)]
-            batch = domain.sequence(iteration * self._batch)
-            self._plans[id(x)] = x, batch, domain.sequence(iteration)
-        return self._plans[id(x)][1:]
+    def _plan(self, x: Array, z: Array, p: Array, q: Array) -> tuple[Launch, Launch]:
+        domain, state = self._domain, self._state
+        vectors = {"p": p, "z": z, "q": q, "state": state}
+        iteration = [
+            domain.bind("jacobi_apply", self._products, **self._operator.arguments, **vectors),
+            domain.bind("jacobi_scalars", None, ONE_CELL, state=state, products=self._products),
+            domain.bind("jacobi_update", x=x, **vectors),
+        ]
+        return domain.sequence(iteration * self._batch), domain.sequence(iteration)
 
     def solve(self, rhs: Array, x: Array, criterion: StoppingCriterion) -> Convergence:
+        with self._domain.work.borrow(3) as arrays:
+            return self._solve(rhs, x, criterion, arrays)
+
+    def _solve(
+        self, rhs: Array, x: Array, criterion: StoppingCriterion, arrays: list[Array]
+    ) -> Convergence:
         domain = self._domain
         squared, rhs_squared = domain.measure(
-            "jacobi_start", **self._operator.arguments, rhs=rhs, x=x, z=self._z, p=self._p
+            "jacobi_start", **self._operator.arguments, rhs=rhs, x=x, z=arrays[0], p=arrays[1]
         )
         threshold = criterion.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
         iterations = 0
         if threshold * threshold < squared < math.inf:
-            batch, single = self._plan(x)
+            batch, single = self._plans.on(x, *arrays)
             domain.launch(
                 "jacobi_reset", ONE_CELL, state=self._state, threshold=threshold * threshold
             )

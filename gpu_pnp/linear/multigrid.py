@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 from gpu_pnp.backends.base import Array, Launch, in_turn
+from gpu_pnp.grid.coarsening import coarsen
+from gpu_pnp.grid.domain import ONE_CELL, Domain
+from gpu_pnp.linear.cg import Vectors
 from gpu_pnp.linear.system import Operator
 from gpu_pnp.parallel.communicator import Communicator
-from gpu_pnp.parallel.domain import ONE_CELL, Domain, padded
 
 # Below this many cells, every rank solves the whole level rather than pass messages.
 _MOST_CELLS_TO_REPLICATE = 4096
-_ANISOTROPY = 1.5
 
 
 def _chebyshev_dampings(sweeps: int, lowest: float) -> list[float]:
@@ -26,9 +27,10 @@ _COARSE_DAMPINGS = _chebyshev_dampings(4, 0.2)
 
 
 class Multigrid:
-    """Call `invalidate` after changing the operator; coarse levels follow on the next solve."""
+    """M = one V-cycle from zero. Call `invalidate` after changing the operator."""
 
     recordable = True
+    work_arrays = 1
 
     def __init__(self, domain: Domain, operator: Operator) -> None:
         self._top = _build_level(domain, operator, depth=0)
@@ -38,17 +40,17 @@ class Multigrid:
     def invalidate(self) -> None:
         self._stale = True
 
-    def start(self, residual: float) -> None:
+    def start(self, vectors: Vectors, residual: float) -> None:
         if self._stale:
             self._top.coarsen_operator()
             self._below_top()
             self._stale = False
 
-    def apply(self, r: Array, spare: Array, rho: Array) -> list[Launch]:
-        return self._top.cycle(r, spare, rho)
+    def apply(self, vectors: Vectors) -> list[Launch]:
+        return self._top.cycle(vectors.r, vectors.q, vectors.work[0], vectors.rho)
 
-    def turn(self, p: Array, spare: Array, state: Array) -> Launch:
-        return self._top.domain.bind("cg_direction", p=p, z=spare, state=state)
+    def update_direction(self, vectors: Vectors) -> Launch:
+        return self._top.domain.bind("cg_direction", p=vectors.p, z=vectors.q, state=vectors.state)
 
 
 class _Level:
@@ -65,7 +67,7 @@ class _Level:
     def refresh_launches(self) -> list[Launch]:
         return []
 
-    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+    def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
         raise NotImplementedError
 
     def _product(self, rhs: Array, x: Array, rho: Array | None) -> list[Launch]:
@@ -82,14 +84,14 @@ def _build_level(domain: Domain, operator: Operator, depth: int) -> _Level:
     return _Smoothed(domain, operator, depth)
 
 
-def _empty_operator(domain: Domain, like: Operator, spacing: tuple[float, ...]) -> Operator:
-    return Operator(domain.field(), domain.faces(), spacing, like.contact_axes, domain.field())
+def _empty_operator(domain: Domain, like: Operator) -> Operator:
+    return Operator(domain.field(), domain.faces(), like.contact_axes, domain.field())
 
 
 class _Chain(_Level):
     """A single line of cells, solved exactly."""
 
-    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+    def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
         cells = self.domain.box.cells
         solve = self.domain.bind(
             "chain_solve",
@@ -99,7 +101,7 @@ class _Chain(_Level):
             diagonal=self.operator.diagonal,
             weights=self.operator.weights[cells.index(max(cells))],
             rhs=rhs,
-            ratios=self.domain.scratch("smoother"),
+            ratios=spare,
             x=x,
         )
         return [solve, *self._product(rhs, x, rho)]
@@ -108,23 +110,9 @@ class _Chain(_Level):
 class _Smoothed(_Level):
     def __init__(self, domain: Domain, operator: Operator, depth: int) -> None:
         super().__init__(domain, operator)
-        # Only strongly coupled axes coarsen, so that point smoothing works at any spacing.
-        spacing = operator.spacing[domain.x_axis :]
-        finest = min(h for h, n in zip(spacing, domain.cells, strict=True) if n > 1)
-        ratio = [
-            2 if n > 1 and h < _ANISOTROPY * finest else 1
-            for h, n in zip(spacing, domain.cells, strict=True)
-        ]
-        counts = [-(-count // ratio[0]) for count in domain.counts]
-        across = (-(-n // r) for n, r in zip(domain.cells[1:], ratio[1:], strict=True))
-        cells = (sum(counts), *across)
-        coarse = Domain(
-            domain.backend, domain.communicator, domain.real, cells, domain.periodic, counts
-        )
-        self._ratio = padded(ratio, 1)
-        wider = tuple(h * r for h, r in zip(operator.spacing, self._ratio, strict=True))
-        self._coarse = _build_level(coarse, _empty_operator(coarse, operator, wider), depth + 1)
-        self._coarse_rhs, self._coarse_x = coarse.field(), coarse.field()
+        coarse, self._ratio = coarsen(domain)
+        self._coarse = _build_level(coarse, _empty_operator(coarse, operator), depth + 1)
+        self._coarse_vectors = coarse.field(), coarse.field(), coarse.field()
         self._inverse = domain.field()
         self._dampings = _FINE_DAMPINGS if depth == 0 else _COARSE_DAMPINGS
 
@@ -156,8 +144,9 @@ class _Smoothed(_Level):
             launches.append(partial(coarse.domain.exchange, coarse.operator.weights[domain.x_axis]))
         return [*launches, *coarse.coarsen_launches(), *coarse.refresh_launches()]
 
-    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
-        domain, coarse, spare = self.domain, self._coarse, self.domain.scratch("smoother")
+    def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
+        domain, coarse = self.domain, self._coarse
+        coarse_rhs, coarse_x, _ = self._coarse_vectors
         system: dict[str, Any] = {
             "inverse": self._inverse,
             "weights": self.operator.weights,
@@ -188,14 +177,14 @@ class _Smoothed(_Level):
                 fine=domain.box,
                 ratio=self._ratio,
                 values=spare,
-                out=self._coarse_rhs,
+                out=coarse_rhs,
             ),
-            *coarse.cycle(self._coarse_rhs, self._coarse_x),
+            *coarse.cycle(*self._coarse_vectors),
             domain.bind(
                 "prolong_add",
                 coarse=coarse.domain.box,
                 ratio=self._ratio,
-                correction=self._coarse_x,
+                correction=coarse_x,
                 inverse=self._inverse,
                 x=x,
             ),
@@ -208,9 +197,10 @@ class _Replicated(_Level):
 
     def __init__(self, domain: Domain, operator: Operator, depth: int) -> None:
         super().__init__(domain, operator)
-        whole = Domain(domain.backend, Communicator(), domain.real, domain.cells, domain.periodic)
-        self._copy = _build_level(whole, _empty_operator(whole, operator, operator.spacing), depth)
-        self._rhs, self._x = whole.field(), whole.field()
+        whole = Domain(domain.backend, Communicator(), domain.real, domain.mesh)
+        self._copy = _build_level(whole, _empty_operator(whole, operator), depth)
+        self._rhs, self._x, self._spare = whole.field(), whole.field(), whole.field()
+        self._bulk = domain.field()
 
     def _gather(self, part: Array, whole: Array) -> None:
         domain = self.domain
@@ -218,7 +208,7 @@ class _Replicated(_Level):
         domain.communicator.concatenate(domain.backend, domain.own(part), whole, counts)
 
     def coarsen_launches(self) -> list[Launch]:
-        mine, copy, bulk = self.operator, self._copy.operator, self.domain.scratch("smoother")
+        mine, copy, bulk = self.operator, self._copy.operator, self._bulk
         pairs = [(mine.diagonal, copy.diagonal), (bulk, copy.bulk)]
         pairs += list(zip(mine.weights, copy.weights, strict=True))[self.domain.x_axis :]
         scale = partial(self.domain.combine, bulk, (mine.bulk_scale, mine.bulk))
@@ -227,9 +217,9 @@ class _Replicated(_Level):
     def refresh_launches(self) -> list[Launch]:
         return [*self._copy.coarsen_launches(), *self._copy.refresh_launches()]
 
-    def cycle(self, rhs: Array, x: Array, rho: Array | None = None) -> list[Launch]:
+    def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
         def keep_own() -> None:
             self.domain.own(x)[...] = self._copy.domain.own(self._x)[self.domain.slab]
 
-        solve = self._copy.domain.sequence(self._copy.cycle(self._rhs, self._x))
+        solve = self._copy.domain.sequence(self._copy.cycle(self._rhs, self._x, self._spare))
         return [partial(self._gather, rhs, self._rhs), solve, keep_own, *self._product(rhs, x, rho)]

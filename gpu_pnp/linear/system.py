@@ -20,7 +20,6 @@ class Operator:
 
     diagonal: Array
     weights: tuple[Array, ...]
-    spacing: tuple[float, ...]
     contact_axes: frozenset[int] = frozenset()
     bulk: FieldOrConstant = 0.0
     bulk_scale: float = 1.0
@@ -53,6 +52,8 @@ class StoppingCriterion:
 
 
 class Convergence(NamedTuple):
+    """How a solve ended. The last three are norms."""
+
     iterations: int
     residual: float
     threshold: float
@@ -60,7 +61,7 @@ class Convergence(NamedTuple):
 
 
 class NotConverged(SolverError):
-    pass
+    """A linear solve stopped short of its criterion."""
 
 
 def check_convergence(

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from gpu_pnp.backends.base import Array, Box, HostArray, Launch, Shape, in_turn
-from gpu_pnp.linear.axes import MOST_DENSE_CELLS, Axis
-from gpu_pnp.parallel.domain import Domain, even_split, padded
+from gpu_pnp.grid.domain import Domain, even_split
+from gpu_pnp.grid.laplacian import MOST_DENSE_CELLS, Axis
+from gpu_pnp.grid.mesh import padded
 
 
 def can_transform(axes: Sequence[Axis]) -> bool:
@@ -157,7 +158,7 @@ class TransformSolver:
             return self._multiply(
                 spectrum, [np.zeros(1), axis.eigenvalues[modes[1]], per_line[modes[2]]]
             )
-        weight = axis.spacing**-2
+        weight = axis.coupling
         system = {
             "length": axis.cells,
             "lines": per_line.size,

@@ -30,6 +30,8 @@ def is_cuda_aware() -> bool:
 
 
 class MpiCommunicator(Communicator):
+    """The collective operations over MPI_COMM_WORLD."""
+
     def __init__(self) -> None:
         self._ranks = MPI.COMM_WORLD.Dup()
         # Its own channel, so that a failing rank cannot match a healthy rank's collective.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
-from gpu_pnp.parallel.domain import Domain
-from gpu_pnp.physics.pores import Pores
+from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.pores import Pores
 from gpu_pnp.physics.species import GridSpecies
 
 

@@ -7,13 +7,15 @@ import numpy as np
 
 from gpu_pnp.backends.base import HostArray
 from gpu_pnp.errors import SolverError
-from gpu_pnp.parallel.domain import Call
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 
 
 @dataclass(frozen=True)
 class Diagnostics:
+    """Totals and extremes of a state: arrays by species, and `charge` by terminal."""
+
     mass: HostArray
     least: HostArray
     most: HostArray
@@ -37,7 +39,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
         "potential_before": before.potential,
         "fixed_charge": poisson.fixed_charge.at(time),
         "kappa": poisson.kappa,
-        "inverse_square_spacing": problem.geometry.inverse_square_spacing,
+        "coupling": domain.mesh.couplings,
     }
     calls = [Call("field_totals", field)]
     for species, density in zip(problem.species, state.densities, strict=True):
@@ -46,23 +48,30 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
     for terminal in poisson.terminals:
         arguments = {**terminal.arguments, "potential": state.potential}
         calls.append(Call("terminal_totals", arguments, terminal.box))
-    if problem.model.crowded:
-        packed, count = domain.scratch("p"), domain.scratch("q")
-        problem.packing(state, packed)
-        problem.weighted_sum(state, [1.0] * len(problem.species), count)
-        calls.append(Call("crowding_energy", {"packed": packed, "count": count}))
+    with domain.work.borrow(2 * problem.model.crowded) as work:
+        if work:
+            problem.packing(state, work[0])
+            problem.weighted_sum(state, [1.0] * len(problem.species), work[1])
+            calls.append(Call("crowding_energy", {"packed": work[0], "count": work[1]}))
+        (fixed, stored, change, _, steepest), *rest = domain.measure_all(calls)
 
-    (fixed, stored, change, _, steepest), *rest = domain.measure_all(calls)
     count = len(problem.species)
     mass, ionic, size, most, least = np.array(rest[:count]).T
     charge, boundary = np.array(rest[count : count + len(poisson.terminals)]).reshape(-1, 2).T
     crowding = rest[-1][0] if problem.model.crowded else 0.0
-    volume = problem.model.mesh.cell_volume
-    energy = volume * (sum(ionic.tolist()) + fixed - stored + sum(boundary.tolist()) + crowding)
+    integral = domain.mesh.integral
+    energy = integral(sum(ionic.tolist()) + fixed - stored + sum(boundary.tolist()) + crowding)
     if not math.isfinite(energy):
         raise SolverError("the potential or the energy overflowed or became NaN.")
-    gross = volume * float(size.sum() + abs(fixed) + stored + abs(boundary).sum())
+    gross = integral(float(size.sum() + abs(fixed) + stored + abs(boundary).sum()))
     noise = gross * 64 * domain.epsilon
     return Diagnostics(
-        volume * mass, 0 - least, most, volume * charge, energy, noise, math.sqrt(change), steepest
+        integral(mass),
+        0 - least,
+        most,
+        integral(charge),
+        energy,
+        noise,
+        math.sqrt(change),
+        steepest,
     )

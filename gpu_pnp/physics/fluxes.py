@@ -6,7 +6,6 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import SolverError
-from gpu_pnp.parallel.domain import padded
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
@@ -36,9 +35,9 @@ def _wall_flows(
     if species.openings:
         problem.poisson.set_time(frozen.potential_time)
         guess = Guess(density, density)
-        transport.assemble(
-            species, frozen.forces, TimeStep(1.0), density, guess, domain.scratch("p")
-        )
+        with domain.work.borrow(2) as (rhs, g):
+            rhs.fill(0)
+            transport.assemble(species, frozen.forces, TimeStep(1.0), guess, rhs, g)
     flows = domain.measure_all([opening.inflow_call(density) for opening in species.openings])
     _require_finite(species, float(np.sum(flows)))
     return transport.rates(species, flows, 1.0)
@@ -54,19 +53,20 @@ def dissipation(
     problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
 ) -> float:
     """Leaves the flux on each upper face in the transport operator's idle weights."""
-    energy, _, _ = problem.transport.potential_energy(species, frozen.forces)
-    (total,) = problem.domain.measure(
-        "face_flux",
-        energy=energy,
-        density=density,
-        diffusivity=species.diffusivity.at(frozen.forces.time),
-        fluid=problem.geometry.fluid,
-        mean=problem.model.settings.mean,
-        inverse_spacing=padded([1 / h for h in problem.model.mesh.spacing], 0.0),
-        flux=problem.transport.operator.weights,
-    )
+    with problem.domain.work.borrow() as (energy,):
+        problem.transport.potential_energy(species, frozen.forces, energy)
+        (total,) = problem.domain.measure(
+            "face_flux",
+            energy=energy,
+            density=density,
+            diffusivity=species.diffusivity.at(frozen.forces.time),
+            fluid=problem.geometry.fluid,
+            mean=problem.model.settings.mean,
+            inverse_distance=problem.mesh.inverse_distances,
+            flux=problem.transport.operator.weights,
+        )
     _require_finite(species, total)
-    return total * problem.model.mesh.cell_volume
+    return float(problem.mesh.integral(total))
 
 
 def face_fluxes(
@@ -88,7 +88,7 @@ def face_fluxes(
         for opening in species.openings:
             terminal, wall = opening.terminal, opening.terminal.wall
             if wall.axis == axis and terminal.box.size:
-                inward = terminal.faces.view(opening.net) * terminal.spacing
+                inward = terminal.faces.view(terminal.faces.per_area(opening.net))
                 end = slice(-1, None) if wall.high else slice(0, 1)
                 flux[(*before, end)] = -inward if wall.high else inward
         fluxes.append(flux)

@@ -9,13 +9,15 @@ from typing import Any
 from gpu_pnp.backends.base import Array
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
+from gpu_pnp.grid.domain import Call, Domain
+from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.linear.system import Operator
-from gpu_pnp.parallel.domain import Call, Domain
-from gpu_pnp.physics.sampling import Sampled
 from gpu_pnp.physics.terminals import WallTerminal
 
 
 class Opening:
+    """inflow = supply - drain c, for one species on one wall."""
+
     def __init__(self, domain: Domain, terminal: WallTerminal, slot: int) -> None:
         self._domain, self.terminal = domain, terminal
         self.slot = slot  # the wall's place among the terminals
@@ -39,7 +41,7 @@ class GivenFlux(Opening):
     def connect(
         self, operator: Operator, rhs: Array, time: float, dt: float, fields: dict[str, Any]
     ) -> None:
-        self.supply[...] = dt / self.terminal.spacing * self._flux.at(time)
+        self.supply[...] = self.terminal.faces.per_volume(dt) * self._flux.at(time)
         self.terminal.add_to(rhs, self.supply)
 
 
@@ -110,7 +112,7 @@ class Reservoir(Opening):
             level=self.level.at(time),
             face_excess=self._outside,
             cell_excess_share=self._cell_share,
-            scale=2 * dt / self.terminal.spacing**2,
+            scale=self.terminal.faces.half_cell_conductance(dt),
             supply=self.supply,
             drain=self.drain,
             diagonal=operator.diagonal,

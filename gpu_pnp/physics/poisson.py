@@ -7,41 +7,29 @@ from functools import cached_property
 from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.case.model import Model
 from gpu_pnp.errors import SolverError, error_context
-from gpu_pnp.linear.axes import Axis
+from gpu_pnp.grid.domain import Call
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.laplacian import laplacian_axes
+from gpu_pnp.grid.sampling import Sampled
+from gpu_pnp.grid.work import Plans
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator, StoppingCriterion
 from gpu_pnp.linear.transform import TransformSolver, can_transform
-from gpu_pnp.parallel.domain import Call
-from gpu_pnp.physics.geometry import Geometry
-from gpu_pnp.physics.sampling import Sampled
-from gpu_pnp.physics.terminals import ElectrodeTerminal, Terminal, WallTerminal, end_conductance
+from gpu_pnp.physics.terminals import ElectrodeTerminal, Terminal, WallTerminal
 
 _ROUND_OFF_IMBALANCE = {"float64": 1e-10, "float32": 1e-5}
 
 
 class ChargeImbalance(SolverError):
-    pass
-
-
-def model_axes(model: Model, ends: dict[str, float]) -> tuple[Axis, ...]:
-    """The grid's axes, with the given end conductance for each wall by name."""
-    mesh = model.mesh
-    return tuple(
-        Axis(
-            n,
-            h,
-            f"{name}_low" not in ends,
-            ends.get(f"{name}_low", 0.0),
-            ends.get(f"{name}_high", 0.0),
-        )
-        for name, n, h in zip(mesh.axes, mesh.cells, mesh.spacing, strict=True)
-    )
+    """A net charge with no fixed potential. No smaller step mends it."""
 
 
 class Poisson:
+    """-div(kappa grad psi) = sum q c + fixed charge, with the terminals that bound it."""
+
     def __init__(self, geometry: Geometry, model: Model) -> None:
-        self._geometry, self._model = geometry, model
+        self._model = model
         self._domain = domain = geometry.domain
         self.kappa: FieldOrConstant = Sampled(model.kappa, geometry.centres).at(0.0)
         extent = domain.statistics(self.kappa)
@@ -64,13 +52,12 @@ class Poisson:
         self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
         self.applied_share = 1.0  # below 1 only while a steady solve ramps the potentials up
 
-        spacing = model.mesh.spacing
-        self._axes = model_axes(
-            model, {wall.name: end_conductance(wall, spacing[wall.axis]) for wall in model.walls}
-        )
+        fixed = {wall.name: wall.stern_length for wall in model.walls if wall.potential is not None}
+        self._axes = laplacian_axes(domain.mesh, fixed)
         # Transposing a single line would put all of it on one rank.
         spread_out = domain.total_cells // domain.cells[0] >= domain.communicator.size
         self.direct = isinstance(self.kappa, float) and can_transform(self._axes) and spread_out
+        self._transforms = Plans(self._plan_transform)
         self.set_time(0.0)
 
     def set_time(self, time: float) -> None:
@@ -79,11 +66,11 @@ class Poisson:
 
     @cached_property
     def operator(self) -> Operator:
-        domain, geometry = self._domain, self._geometry
+        domain = self._domain
         axes = {domain.x_axis + w.axis for w in self._model.walls if w.potential is not None}
         if self.electrodes:
             axes = set(range(domain.x_axis, 3))
-        operator = Operator(domain.field(), domain.faces(), geometry.spacing, frozenset(axes))
+        operator = Operator(domain.field(), domain.faces(), frozenset(axes))
         self.conductances(operator, self.kappa)
         for terminal in self.terminals:
             terminal.add_to(operator.diagonal, terminal.conductance)
@@ -106,14 +93,12 @@ class Poisson:
             base=(base or out).weights,
             base_scale=0.0 if base is None else 1.0,
             coefficient=coefficient,
-            scale=[scale * inverse for inverse in self._geometry.inverse_square_spacing],
+            scale=[scale * inverse for inverse in domain.mesh.couplings],
         )
         domain.exchange(out.weights[domain.x_axis])
 
-    @cached_property
-    def _transform(self) -> TransformSolver:
-        work, *idle = (self._domain.scratch(name) for name in "qrp")
-        return TransformSolver(self._domain, self._axes, work, idle)
+    def _plan_transform(self, values: Array, *idle: Array) -> TransformSolver:
+        return TransformSolver(self._domain, self._axes, values, idle)
 
     @cached_property
     def _iterative(self) -> PreconditionedCG:
@@ -141,14 +126,18 @@ class Poisson:
         net = ionic[-1][0] + sum(each[0] for each in on_walls)
         return net, sum(each[1] for each in ionic) + sum(each[2] for each in on_walls)
 
-    def require_neutral(self, net: float, unsigned: float, time: float) -> None:
+    def require_neutral(self, densities: Sequence[Array], time: float) -> None:
+        with self._domain.work.borrow() as (charge,):
+            self._check_balance(*self.right_side(densities, time, charge), time)
+
+    def _check_balance(self, net: float, unsigned: float, time: float) -> None:
         model, domain = self._model, self._domain
         tolerance = _ROUND_OFF_IMBALANCE[domain.real.name]
         if model.grounded or model.neutralize or not abs(net) > tolerance * unsigned:
             return
         unsigned += domain.statistics(self.fixed_charge.at(time)).magnitudes
         if abs(net) > tolerance * unsigned:
-            charge = model.show(net * model.mesh.cell_volume, "charge")
+            charge = model.show(domain.mesh.integral(net), "charge")
             raise ChargeImbalance(
                 f"the box holds a net charge of {charge}"
                 f" ({abs(net) / unsigned:.1e} of all its charge), and no potential is fixed. "
@@ -158,19 +147,24 @@ class Poisson:
 
     def solve(self, densities: Sequence[Array], time: float, guess: Array, out: Array) -> int:
         """Returns the number of iterations, which is 0 for a direct solve."""
-        domain, model = self._domain, self._model
-        rhs = domain.scratch("q" if self.direct else "rhs")
+        with self._domain.work.borrow(3 if self.direct else 1) as work:
+            return self._solve(densities, time, guess, out, work)
+
+    def _solve(
+        self, densities: Sequence[Array], time: float, guess: Array, out: Array, work: list[Array]
+    ) -> int:
+        domain, model, rhs = self._domain, self._model, work[0]
         net, unsigned = self.right_side(densities, time, rhs)
         if not math.isfinite(net):
             raise SolverError("the charge density is NaN or infinite.")
-        self.require_neutral(net, unsigned, time)
+        self._check_balance(net, unsigned, time)
         # A plain FFT drops the mean by itself; line solves and CG need it taken out.
         floats = not model.grounded and not (self.direct and domain.periodic[0])
         if floats:
             domain.combine(rhs, (1.0, rhs), (-net / domain.total_cells, 1.0))
         iterations = 0
         if self.direct:
-            self._transform.solve(0.0, self.kappa)
+            self._transforms.on(*work).solve(0.0, self.kappa)
             domain.combine(out, (1.0, rhs))
         else:
             if floats:

@@ -4,14 +4,14 @@ from functools import cached_property
 
 from gpu_pnp.backends.base import Array
 from gpu_pnp.case.faults import CaseError
-from gpu_pnp.linear.axes import MOST_DENSE_CELLS
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.laplacian import MOST_DENSE_CELLS
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.jacobi import JacobiCG
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.spectral import Spectral
 from gpu_pnp.linear.system import Operator
 from gpu_pnp.linear.transform import can_transform
-from gpu_pnp.physics.geometry import Geometry
 from gpu_pnp.physics.species import GridSpecies
 
 # Stiffness is dt D sum(1 / h^2). Jacobi's iterations grow as its root; the others' do not.
@@ -23,6 +23,8 @@ _SPECTRAL_ENERGY_RANGE = 12.0
 
 
 class TransportSolvers:
+    """The solvers of one transport operator, each made on first use."""
+
     def __init__(
         self, geometry: Geometry, operator: Operator, boltzmann: Array, asked: str
     ) -> None:
@@ -35,7 +37,7 @@ class TransportSolvers:
             return self._asked
         if sum(n > 1 for n in self._domain.cells) <= 1:
             return "multigrid"  # on a line it is a direct solve
-        stiffness = dt * species.fastest * sum(self._geometry.inverse_square_spacing)
+        stiffness = dt * species.fastest * sum(self._domain.mesh.couplings)
         plain = species.slowest == species.fastest and not self._geometry.has_solids
         mild = energy_range <= _SPECTRAL_ENERGY_RANGE and stiffness <= _SPECTRAL_STIFFNESS
         if plain and mild and can_transform(species.axes):

@@ -7,10 +7,11 @@ import numpy as np
 from gpu_pnp.backends.base import Array, Backend
 from gpu_pnp.case.faults import CaseError, Faults
 from gpu_pnp.case.model import Model
+from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
-from gpu_pnp.parallel.domain import Domain
-from gpu_pnp.physics.geometry import Geometry
 from gpu_pnp.physics.openings import Bath
 from gpu_pnp.physics.poisson import ChargeImbalance, Poisson
 from gpu_pnp.physics.species import GridSpecies
@@ -19,13 +20,12 @@ from gpu_pnp.physics.transport import Transport
 
 
 class Problem:
+    """The discrete Poisson-Nernst-Planck equations of a model. It holds no state of its own."""
+
     def __init__(self, model: Model, backend: Backend, communicator: Communicator) -> None:
         self.model = model
-        walled = {wall.axis for wall in model.walls}
-        periodic = [axis not in walled for axis in range(len(model.mesh.cells))]
-        self.domain = Domain(
-            backend, communicator, model.settings.dtype, model.mesh.cells, periodic
-        )
+        self.mesh = Mesh.of(model)
+        self.domain = Domain(backend, communicator, model.settings.dtype, self.mesh)
         self.geometry = Geometry(self.domain, model)
         self.poisson = Poisson(self.geometry, model)
         walls = [(wall, Bath(self.domain, model, wall)) for wall in self.poisson.walls]
@@ -59,8 +59,7 @@ class Problem:
             own = self.domain.own(state.crowding)
             own[...] = -self.domain.backend.xp.log1p(-own)
         try:
-            totals = self.poisson.right_side(state.densities, 0.0, self.domain.scratch("q"))
-            self.poisson.require_neutral(*totals, 0.0)
+            self.poisson.require_neutral(state.densities, 0.0)
         except ChargeImbalance as error:
             raise CaseError([("medium", str(error))]) from None
         return state
@@ -97,19 +96,19 @@ class Problem:
 
     def relaxation_time(self, state: State, time: float) -> float:
         """The shortest kappa / sum(q^2 D c) in any cell."""
-        field = self.domain.scratch("q")
-        self.conductivity(state, list(self.valences**2), time, field)
-        rate = self._largest_over_kappa(field)
+        with self.domain.work.borrow() as (field,):
+            self.conductivity(state, list(self.valences**2), time, field)
+            rate = self._largest_over_kappa(field)
         return 1 / rate if rate > 0 else math.inf
 
     def debye_length(self, state: State) -> float:
         """The shortest sqrt(kappa / sum(q^2 c)) in any cell."""
-        field = self.domain.scratch("q")
-        self.weighted_sum(state, list(self.valences**2), field)
-        screening = self._largest_over_kappa(field)
+        with self.domain.work.borrow() as (field,):
+            self.weighted_sum(state, list(self.valences**2), field)
+            screening = self._largest_over_kappa(field)
         return screening**-0.5 if screening > 0 else math.inf
 
     @property
     def cell_diffusion_time(self) -> float:
         fastest = max(each.fastest for each in self.species)
-        return min(self.model.mesh.spacing) ** 2 / fastest if fastest > 0 else math.inf
+        return self.mesh.narrowest**2 / fastest if fastest > 0 else math.inf

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 from gpu_pnp.case.faults import Faults
 from gpu_pnp.case.model import Model
-from gpu_pnp.linear.axes import FIXED
-from gpu_pnp.physics.geometry import Geometry
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.laplacian import laplacian_axes
+from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.physics.openings import Bath, GivenFlux, Opening, Reservoir
-from gpu_pnp.physics.poisson import model_axes
-from gpu_pnp.physics.sampling import Sampled
 from gpu_pnp.physics.terminals import WallTerminal
 
 
 class GridSpecies:
+    """D, the excess potential and the source of one species, and the walls that it crosses."""
+
     def __init__(
         self,
         geometry: Geometry,
@@ -36,10 +37,11 @@ class GridSpecies:
         diffusivity = self.diffusivity.at(0.0)
         self.fastest = self.slowest = self.mean_diffusivity = diffusivity
         if not isinstance(diffusivity, float):
-            extent, scratch = domain.statistics(diffusivity), domain.scratch("q")
+            extent = domain.statistics(diffusivity)
             self.fastest, self.mean_diffusivity = extent.most, extent.total / geometry.fluid_cells
-            domain.combine(scratch, (1.0, diffusivity), (extent.most, 1.0), (-extent.most, fluid))
-            self.slowest = max(domain.statistics(scratch).least, 0.0)
+            with domain.work.borrow() as (wet,):
+                domain.combine(wet, (1.0, diffusivity), (extent.most, 1.0), (-extent.most, fluid))
+                self.slowest = max(domain.statistics(wet).least, 0.0)
 
         self.reservoirs = [
             Reservoir(domain, model, terminal, slot, index, bath)
@@ -52,6 +54,6 @@ class GridSpecies:
             if index in terminal.wall.fluxes
         ]
         self.openings += self.reservoirs
-        self.axes = model_axes(
-            model, {wall.name: FIXED * (index in wall.reservoirs) for wall in model.walls}
+        self.axes = laplacian_axes(
+            domain.mesh, {r.terminal.wall.name: 0.0 for r in self.reservoirs}
         )

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from gpu_pnp.backends.base import Array, FieldOrConstant
-from gpu_pnp.parallel.domain import Domain
+from gpu_pnp.grid.domain import Domain
 
 
 class State:
+    """c for each species, psi and, with ion volumes, the crowding."""
+
     def __init__(self, domain: Domain, species: int, crowded: bool) -> None:
         self._domain = domain
         self.densities = [domain.field() for _ in range(species)]

@@ -12,17 +12,15 @@ from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Conductor, Wall
 from gpu_pnp.case.samplers import constant_sampler
-from gpu_pnp.parallel.domain import Call
-from gpu_pnp.physics.geometry import Geometry
-from gpu_pnp.physics.sampling import Locations, Sampled
-
-
-def end_conductance(wall: Wall, spacing: float) -> float:
-    """Half a cell and the Stern layer in series, in units of kappa / spacing^2."""
-    return 0.0 if wall.potential is None else spacing / (spacing / 2 + wall.stern_length)
+from gpu_pnp.grid.domain import Call
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.sampling import Sampled
+from gpu_pnp.grid.walls import WallFaces
 
 
 class Terminal:
+    """D = conductance (applied - psi) + surface, through faces of the listed `cells`."""
+
     cells: Array
     conductance: Array
     depth: Array
@@ -73,20 +71,25 @@ class Terminal:
 
 
 class WallTerminal(Terminal):
+    """One side of the box."""
+
     def __init__(self, geometry: Geometry, wall: Wall, kappa: FieldOrConstant) -> None:
-        domain, xp = geometry.domain, geometry.domain.backend.xp
-        self.wall, self.spacing = wall, geometry.mesh.spacing[wall.axis]
-        self.faces = Locations(domain, geometry.mesh, (wall.axis, wall.high))
-        indices = np.indices(self.faces.shape)
-        indices[wall.axis] += wall.high * (domain.shape[wall.axis] - 1)
-        super().__init__(geometry, geometry.stored_indices(*indices))
+        xp = geometry.domain.backend.xp
+        self.wall, self.faces = wall, WallFaces(geometry.domain, wall.axis, wall.high)
+        super().__init__(geometry, self.faces.cells)
 
         behind = geometry.values_at(kappa, self.cells)  # zero where an electrode touches the wall
         self.wet = geometry.values_at(geometry.fluid, self.cells)
-        self.conductance = behind * (end_conductance(wall, self.spacing) / self.spacing**2)
-        self.depth = self.spacing**2 / 2 * xp.sign(behind) / xp.where(behind > 0, behind, 1.0)
+        self.conductance = behind * self.faces.conductance(
+            None if wall.potential is None else wall.stern_length
+        )
+        self.depth = (
+            self.faces.half_cell_resistance * xp.sign(behind) / xp.where(behind > 0, behind, 1.0)
+        )
         potential = wall.potential or constant_sampler(wall.name, 0.0)
-        charge = replace(wall.surface_charge, factor=wall.surface_charge.factor / self.spacing)
+        charge = replace(
+            wall.surface_charge, factor=self.faces.per_volume(wall.surface_charge.factor)
+        )
         self._potential = Sampled(potential, self.faces, as_array=True)
         self._charge = Sampled(charge, self.faces, keep=behind, as_array=True)
         self._timed = potential.timed or charge.timed
@@ -102,33 +105,16 @@ class ElectrodeTerminal(Terminal):
     def __init__(
         self, geometry: Geometry, conductor: Conductor, number: int, kappa: FieldOrConstant
     ) -> None:
-        domain = geometry.domain
-        owner = geometry.electrode_of
-        assert owner is not None
-        inside, ties = owner == number, np.zeros(domain.box.cells)
-        for axis in range(domain.x_axis, 3):
-            for direction in (1, -1):
-                touches = (np.roll(inside, -direction, axis) & (owner == 0))[domain.box.interior]
-                if self._is_wall(geometry, axis - domain.x_axis, high=direction > 0):
-                    np.moveaxis(touches, axis, 0)[-1 if direction > 0 else 0] = False
-                ties[touches] += 2 * geometry.inverse_square_spacing[axis]
-        beside = np.nonzero(ties)
-        super().__init__(geometry, geometry.stored_indices(*beside))
+        domain, faces = geometry.domain, geometry.electrode_faces(number)
+        super().__init__(geometry, faces.cells)
         if not sum(domain.communicator.gather(self.box.size)):
             raise CaseError([(conductor.region.key, "touches no cell outside the electrodes.")])
-        reach = domain.backend.upload(ties[beside].astype(domain.real).reshape(self.box.stored))
-        self.conductance = reach * geometry.values_at(kappa, self.cells)
+        ties = domain.backend.upload(faces.conductance.astype(domain.real).reshape(self.box.stored))
+        self.conductance = ties * geometry.values_at(kappa, self.cells)
         self.depth = self.allocate()
-        body = geometry.stored_indices(*np.nonzero(inside[domain.box.interior]))
-        self._body = domain.backend.upload(body)
+        self._body = domain.backend.upload(faces.body)
         self._conductor, self._timed = conductor, conductor.potential.timed
         self._level = 0.0
-
-    @staticmethod
-    def _is_wall(geometry: Geometry, axis: int, high: bool) -> bool:
-        domain = geometry.domain
-        at_end = domain.slab.stop == domain.cells[0] if high else domain.slab.start == 0
-        return not domain.periodic[axis] and (axis > 0 or at_end)
 
     def _load(self, time: float, share: float) -> None:
         potential = self._conductor.potential

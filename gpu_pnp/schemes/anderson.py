@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_pnp.backends.base import Array
-from gpu_pnp.parallel.domain import Call, Domain
+from gpu_pnp.grid.domain import Call, Domain
 
 _MOST_GROWTH = 100.0  # in |f|^2 over the best so far, before the history is dropped
 _REGULARISATION = 1e-13
@@ -17,6 +17,8 @@ def mixing_depth(cells: int) -> int:
 
 
 class Anderson:
+    """x <- the mix of past x + f(x) whose f most nearly cancel."""
+
     def __init__(self, domain: Domain) -> None:
         self._domain, self._depth = domain, mixing_depth(domain.total_cells)
         self._slots: list[tuple[list[Array], list[Array]]] = []  # f, and x + f

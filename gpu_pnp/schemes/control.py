@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpu_pnp.case.model import Schedule
-from gpu_pnp.parallel.domain import Call
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.diagnostics import Diagnostics
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
@@ -50,6 +50,8 @@ class ControlMemory:
 
 
 class StepControl:
+    """Chooses dt so that the estimated error of a step meets the tolerance."""
+
     def __init__(self, problem: Problem, schedule: Schedule, scheme: TwoStage) -> None:
         self._problem, self._schedule, self._scheme = problem, schedule, scheme
         # Changes smaller than this, relative to c, drown in the solvers' own error.
@@ -93,7 +95,7 @@ class StepControl:
         return tolerance
 
     def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
-        volume = self._problem.geometry.fluid_cells * self._problem.model.mesh.cell_volume
+        volume = self._problem.mesh.integral(self._problem.geometry.fluid_cells)
         typical = np.maximum(self.memory.typical, found.mass / volume)
         return typical.tolist(), np.maximum(self.memory.spread, found.most - found.least).tolist()
 

@@ -35,6 +35,13 @@ class Step(NamedTuple):
     at_round_off: bool  # the residual is all rounding, so the step means nothing
 
 
+class Packing(NamedTuple):
+    """Two fields that pass from the crowding's step to the potential's."""
+
+    work: Array
+    relative_change: Array  # of every c, as the crowding's step brings it
+
+
 class _RoughSolver:
     """A correction needs only a digit or so; falling short of that just costs rounds."""
 
@@ -58,6 +65,8 @@ class _RoughSolver:
 
 
 class Correction:
+    """The two solves above, which give the next change of psi and of the crowding."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._domain = problem, problem.domain
         self.potential_step = problem.domain.field()
@@ -97,9 +106,10 @@ class Correction:
     ) -> _RoughSolver:
         """Completes base + bulk - dt div(sum(weight D c) grad), whose bulk is already set."""
         problem, solver = self._problem, self._conducting
-        operator, sigma = solver.operator, self._domain.scratch("q")
-        problem.conductivity(state, weights, time, sigma)
-        problem.poisson.conductances(operator, sigma, time_step.dt / time_step.storage, base)
+        operator = solver.operator
+        with self._domain.work.borrow() as (sigma,):
+            problem.conductivity(state, weights, time, sigma)
+            problem.poisson.conductances(operator, sigma, time_step.dt / time_step.storage, base)
         operator.diagonal[...] = operator.bulk
         for species, weight, density in zip(problem.species, weights, state.densities, strict=True):
             for reservoir in species.reservoirs:
@@ -119,117 +129,120 @@ class Correction:
         return size
 
     def crowding(
-        self, state: State, time_step: TimeStep, time: float, margin: float
+        self, state: State, time_step: TimeStep, time: float, margin: float, out: Packing
     ) -> tuple[Step, float]:
-        """The step at fixed psi, and the largest packing.
+        """The step at fixed psi, and the largest packing. `out` is left ready for `potential`.
 
         Ions aim to fill 1 / (1 + margin) of a cell at most, so that an answer within tolerance
         is still packed below 1.
         """
-        problem, domain = self._problem, self._domain
-        packed, mismatch, vacant, follow, rhs = (
-            domain.scratch(name) for name in ("packed", "mismatch", "vacant", "follow", "rhs")
-        )
+        problem, domain, (packed, mismatch) = self._problem, self._domain, out
         problem.packing(state, packed, margin)
-        fullest, worst = domain.measure(
-            "packing_mismatch",
-            packed=packed,
-            crowding=state.crowding,
-            mismatch=mismatch,
-            vacant=vacant,
-        )
-        domain.combine(packed, (1.0, 1.0), (-1.0, vacant))
-        self._product(rhs, packed, mismatch)
-        self._product(self._conducting.operator.bulk, packed, vacant)
-        solver = self._conduct(
-            state, [each.volume for each in problem.species], time_step, time, None
-        )
-        self.iterations += solver.solve(rhs, follow)
-        self._product(rhs, packed, follow, base=mismatch)
-        size = self._damp(self.crowding_step, 0.0, rhs)
-        # The relative change of every c that this step brings; `potential` allows for it.
-        domain.combine(mismatch, (1.0, follow), (-1.0, rhs))
+        with domain.work.borrow(2) as (rhs, phi):
+            with domain.work.borrow() as (vacant,):
+                fullest, worst = domain.measure(
+                    "packing_mismatch",
+                    packed=packed,
+                    crowding=state.crowding,
+                    mismatch=mismatch,
+                    vacant=vacant,
+                )
+                domain.combine(packed, (1.0, 1.0), (-1.0, vacant))
+                self._product(self._conducting.operator.bulk, packed, vacant)
+            self._product(rhs, packed, mismatch)
+            volumes = [each.volume for each in problem.species]
+            self.iterations += self._conduct(state, volumes, time_step, time, None).solve(rhs, phi)
+            self._product(rhs, packed, phi, base=mismatch)
+            size = self._damp(self.crowding_step, 0.0, rhs)
+            domain.combine(out.relative_change, (1.0, phi), (-1.0, rhs))
         return Step(size, worst <= _ROUND_OFF * domain.epsilon), fullest / (1 + margin)
 
-    def potential(self, state: State, time_step: TimeStep | None, time: float, fresh: bool) -> Step:
+    def potential(
+        self,
+        state: State,
+        time_step: TimeStep | None,
+        time: float,
+        fresh: bool,
+        packing: Packing | None,
+    ) -> Step:
         """Without a `time_step` phi is taken as fixed, as it is in a steady open system.
 
         Without `fresh` the operators of the last call serve again.
         """
         problem, domain, poisson = self._problem, self._domain, self._problem.poisson
-        residual, rhs, local, follow = (
-            domain.scratch(name) for name in ("residual", "rhs", "local", "follow")
-        )
-        _, unsigned = poisson.right_side(state.densities, time, rhs)
-        domain.launch(
-            "residual", **poisson.operator.arguments, rhs=rhs, x=state.potential, r=residual
-        )
-        if not problem.model.grounded:
-            domain.remove_mean(residual)
-        at_round_off = (
-            domain.statistics(residual).magnitudes <= _ROUND_OFF * domain.epsilon * unsigned
-        )
+        laplacian = poisson.operator.arguments
+        with domain.work.borrow(3) as (residual, rhs, local):
+            _, unsigned = poisson.right_side(state.densities, time, rhs)
+            domain.launch("residual", **laplacian, rhs=rhs, x=state.potential, r=residual)
+            if not problem.model.grounded:
+                domain.remove_mean(residual)
+            floor = _ROUND_OFF * domain.epsilon * unsigned
+            at_round_off = domain.statistics(residual).magnitudes <= floor
+            if fresh or packing is not None:  # crowding shares the conducting operator
+                self._linearise(state, time_step, time, residual, packing, local)
 
-        screened = self._screened
-        if fresh or self.crowding_step is not None:  # crowding shares the conducting operator
-            self._linearise(state, time_step, time, residual)
-
-        smooth: FieldOrConstant = 0.0
-        if time_step is not None:
-            smooth = follow
-            self._follow(residual, follow)
-            domain.launch("residual", **poisson.operator.arguments, rhs=residual, x=follow, r=rhs)
-        self.iterations += screened.solve(residual if time_step is None else rhs, local)
-        size = self._damp(self.potential_step, smooth, local)
-        if self.crowding_step is not None:
-            domain.combine(local, (1.0, self.potential_step), (-1.0, smooth))
-            self._product(
-                self.crowding_step, domain.scratch("packed"), local, self.crowding_step, -1.0
-            )
+            with domain.work.borrow(time_step is not None) as work:
+                phi: FieldOrConstant = work[0] if work else 0.0
+                if work:
+                    self._electrochemical_step(residual, phi, rhs, local)
+                    domain.launch("residual", **laplacian, rhs=residual, x=phi, r=rhs)
+                self.iterations += self._screened.solve(rhs if work else residual, local)
+                size = self._damp(self.potential_step, phi, local)
+                if packing is not None:
+                    domain.combine(local, (1.0, self.potential_step), (-1.0, phi))
+                    self._product(self.crowding_step, packing.work, local, self.crowding_step, -1.0)
         return Step(size, at_round_off)
 
-    def _allow_for_crowding(self, state: State, residual: Array, screening: Array) -> None:
-        """A full cell cannot screen. Leaves sum(q volume c) in the `packed` scratch field."""
-        problem, domain = self._problem, self._domain
-        charge, bulky = domain.scratch("q"), domain.scratch("packed")
-        problem.weighted_sum(state, problem.valences.tolist(), charge)
-        self._product(residual, charge, domain.scratch("mismatch"), base=residual)
-        if not problem.model.grounded:
-            domain.remove_mean(residual)
-        # Shares of the cell's contents, which stay below 1 even when the iterate is overfull.
-        problem.packing(state, domain.scratch("p"))
-        problem.weighted_sum(state, [each.valence * each.volume for each in problem.species], bulky)
-        own = domain.own(bulky)
-        own /= domain.backend.xp.maximum(domain.own(domain.scratch("p")), 1.0)
-        self._product(screening, charge, bulky, base=screening, sign=-1.0)
+    def _allow_for_crowding(
+        self, state: State, residual: Array, screening: Array, packing: Packing
+    ) -> None:
+        """A full cell cannot screen. Leaves sum(q volume c) in `packing.work`."""
+        problem, domain, bulky = self._problem, self._domain, packing.work
+        with domain.work.borrow(2) as (charge, packed):
+            problem.weighted_sum(state, problem.valences.tolist(), charge)
+            self._product(residual, charge, packing.relative_change, base=residual)
+            if not problem.model.grounded:
+                domain.remove_mean(residual)
+            # Shares of the cell's contents, which stay below 1 even when the iterate is overfull.
+            problem.packing(state, packed)
+            weights = [each.valence * each.volume for each in problem.species]
+            problem.weighted_sum(state, weights, bulky)
+            own = domain.own(bulky)
+            own /= domain.backend.xp.maximum(domain.own(packed), 1.0)
+            self._product(screening, charge, bulky, base=screening, sign=-1.0)
         domain.launch("drop_negative", x=screening)
 
     def _linearise(
-        self, state: State, time_step: TimeStep | None, time: float, residual: Array
+        self,
+        state: State,
+        time_step: TimeStep | None,
+        time: float,
+        residual: Array,
+        packing: Packing | None,
+        work: Array,
     ) -> None:
         problem, domain, screened = self._problem, self._domain, self._screened
         poisson, screening = problem.poisson.operator, screened.operator.bulk
         squares = (problem.valences**2).tolist()
         problem.weighted_sum(state, squares, screening)
-        if self.crowding_step is not None:
-            self._allow_for_crowding(state, residual, screening)
+        if packing is not None:
+            self._allow_for_crowding(state, residual, screening, packing)
         domain.combine(screened.operator.diagonal, (1.0, poisson.diagonal), (1.0, screening))
         screened.multigrid.invalidate()
         if time_step is None:
             return
-        capacitance, local = self._conducting.operator.bulk, domain.scratch("local")
+        capacitance = self._conducting.operator.bulk
         capacitance.fill(0)
         if problem.model.grounded:
-            self.iterations += screened.solve(poisson.diagonal, local)
-            self._product(capacitance, screening, local)
+            self.iterations += screened.solve(poisson.diagonal, work)
+            self._product(capacitance, screening, work)
             domain.launch("drop_negative", x=capacitance)
         self._conduct(state, squares, time_step, time, poisson)
 
-    def _follow(self, residual: Array, out: Array) -> None:
-        problem, domain, screened = self._problem, self._domain, self._screened
-        rhs, local = domain.scratch("rhs"), domain.scratch("local")
-        self.iterations += screened.solve(residual, local)
-        self._product(rhs, screened.operator.bulk, local)
+    def _electrochemical_step(self, residual: Array, out: Array, rhs: Array, work: Array) -> None:
+        problem, screened = self._problem, self._screened
+        self.iterations += screened.solve(residual, work)
+        self._product(rhs, screened.operator.bulk, work)
         if not problem.model.grounded and not any(each.reservoirs for each in problem.species):
-            domain.remove_mean(rhs)
+            self._domain.remove_mean(rhs)
         self.iterations += self._conducting.solve(rhs, out)

@@ -19,7 +19,7 @@ from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 from gpu_pnp.schemes.anderson import Anderson
-from gpu_pnp.schemes.correction import Correction, Step
+from gpu_pnp.schemes.correction import Correction, Packing, Step
 
 # Transport residuals fall by the first factor each round, and by up to the second at the end.
 _LOOSE, _TIGHT = 1e-2, 1e-6
@@ -28,6 +28,8 @@ _REUSE_BELOW = 0.1  # in kT; after a smaller step the correction keeps its opera
 _MIXING_STARTS = 0.7  # in kT; further out, the problem is too far from linear
 _ROUNDS_TO_TIGHTEN, _ROUNDS_TO_STALL = 8, 30  # rounds without a smaller step
 _NOISE_FACTOR = 32
+
+RoundObserver = Callable[[float], None]  # told each round's change, in kT
 
 
 class Flows(NamedTuple):
@@ -44,12 +46,14 @@ def current_noise(problem: Problem, flows: Flows) -> float:
 
 
 class CoupledSolver:
+    """psi = Poisson(c(psi)), by corrected steps with Anderson mixing."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.finest_tolerance = max(10 * problem.criterion.rtol, 200 * problem.domain.epsilon)
         self.iterations = 0  # of every linear solve so far
         self.rounds = 0
-        self.on_round: Callable[[float], None] = lambda size: None
+        self.on_round: RoundObserver | None = None
 
     @cached_property
     def _correction(self) -> Correction:
@@ -123,17 +127,20 @@ class CoupledSolver:
             )
             flows, accurate = self.move_ions(start, state, forces, time_steps, criterion=criterion)
             found, fullest, correction.iterations = [], 0.0, 0
-            if problem.model.crowded:
-                step, fullest = correction.crowding(
-                    state, response, time, 10 * self.finest_tolerance
-                )
-                found.append(step)
-            if moves_potential:
-                found.append(correction.potential(state, conduction, time, size > _REUSE_BELOW))
+            with problem.domain.work.borrow(2 * problem.model.crowded) as work:
+                packing = Packing(*work) if work else None
+                if packing is not None:
+                    margin = 10 * self.finest_tolerance
+                    step, fullest = correction.crowding(state, response, time, margin, packing)
+                    found.append(step)
+                if moves_potential:
+                    fresh = size > _REUSE_BELOW
+                    found.append(correction.potential(state, conduction, time, fresh, packing))
             self.iterations += correction.iterations
             self.rounds += 1
             size = _meaningful_size(found)
-            self.on_round(size)
+            if self.on_round is not None:
+                self.on_round(size)
             converged = size <= tolerance and fullest < 1
             if converged and current_tolerance is not None:
                 converged = self._same_current(flows, previous, current_tolerance)
@@ -173,8 +180,7 @@ class CoupledSolver:
     def _finish_potential(self, state: State, time: float) -> None:
         poisson, domain = self._problem.poisson, self._problem.domain
         if not self._problem.model.grounded:
-            totals = poisson.right_side(state.densities, time, domain.scratch("q"))
-            poisson.require_neutral(*totals, time)
+            poisson.require_neutral(state.densities, time)
             domain.remove_mean(state.potential)
         poisson.fill_conductors(state.potential)
 

@@ -1,8 +1,12 @@
 """Advances a problem one accepted step at a time. A failed step leaves the last state intact."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-from gpu_pnp.backends.base import HostArray
+import numpy as np
+
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.model import Schedule
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.diagnostics import Diagnostics, diagnose
@@ -10,7 +14,7 @@ from gpu_pnp.physics.fluxes import FrozenForces, inflows
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.transport import Forces
-from gpu_pnp.schemes.control import StepControl, fixed_step
+from gpu_pnp.schemes.control import ControlMemory, StepControl, fixed_step
 from gpu_pnp.schemes.coupled import CoupledSolver
 from gpu_pnp.schemes.steppers import Interval, Outcome, SecondOrder, TwoStage, make_scheme
 
@@ -30,20 +34,51 @@ class Report:
 
 
 class Integrator:
+    """Steps `now` along a schedule. `before` is the state one step earlier."""
+
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         self.problem, self.schedule = problem, schedule
         self.solver = CoupledSolver(problem)
         self.now, self.before = problem.initial_state(), problem.new_state()
         self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
         self.control: StepControl | None = None
+        self.report: Report
         self.steps = 0
         self.last_dt = 0.0  # zero when `before` holds no earlier state
-        self.restart(0.0)
+        self._restart(0.0)
         if schedule.dt is None and isinstance(self.scheme, TwoStage):
             self.control = StepControl(problem, schedule, self.scheme)
             self.control.start(self.now, 0.0, self.report.diagnostics)
 
-    def restart(self, time: float) -> None:
+    @property
+    def fields(self) -> list[Array]:
+        """With `scalars`, all that the next step depends on."""
+        return self.now.fields + (self.before.fields if self.last_dt else [])
+
+    @property
+    def scalars(self) -> dict[str, Any]:
+        """Plain data. Checkpoints store it, so its keys are part of the result format."""
+        return {
+            "time": self.report.time,
+            "last_dt": self.last_dt,
+            "control": self.control and asdict(self.control.memory),
+            "inflow": self.report.inflow.tolist(),
+            "iterations": self.report.iterations,
+        }
+
+    def restore(
+        self, steps: int, scalars: dict[str, Any], load: Callable[[list[Array]], None]
+    ) -> None:
+        """Carry on from saved `scalars`. `load` fills the saved `fields`."""
+        self.steps, self.last_dt = steps, scalars["last_dt"]
+        load(self.fields)
+        self._restart(scalars["time"])
+        inflow = np.array(scalars["inflow"])
+        self.report = replace(self.report, inflow=inflow, iterations=scalars["iterations"])
+        if self.control is not None and scalars["control"] is not None:
+            self.control.memory = ControlMemory(**scalars["control"])
+
+    def _restart(self, time: float) -> None:
         """Take `now` as the state at `time`, with no step behind it."""
         self._freeze_now(time)
         found = diagnose(self.problem, self.now, self.now, time)

@@ -14,7 +14,7 @@ from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import TimeStep
-from gpu_pnp.schemes.coupled import CoupledSolver, Flows, current_noise
+from gpu_pnp.schemes.coupled import CoupledSolver, Flows, RoundObserver, current_noise
 from gpu_pnp.schemes.integrator import Report
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
@@ -28,17 +28,19 @@ _MOST_STAGES = 200
 
 
 class SteadySolver:
+    """div N = source for each species, with Poisson's equation. The answer is left in `state`."""
+
     def __init__(self, problem: Problem) -> None:
         if timed := problem.model.timed_keys:
             raise CaseError((key, "depends on t, so there is no steady state.") for key in timed)
-        self.problem, self.solver = problem, CoupledSolver(problem)
+        self.problem, self.coupled = problem, CoupledSolver(problem)
         self.start = problem.initial_densities()  # what each sealed pore holds
         self.state = problem.new_state()
         self.current_noise = 0.0
 
         speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
-        self._crossing_time = max(problem.model.mesh.size) ** 2 / min(speeds)
-        self._dt = min(problem.model.mesh.spacing) ** 2 / max(speeds)
+        self._crossing_time = max(problem.mesh.size) ** 2 / min(speeds)
+        self._dt = problem.mesh.narrowest**2 / max(speeds)
         self._sealed_storage = self._dt / (_SEALED_STEP * self._crossing_time)
         self._needs_repeats = False
         self._time_steps = [self._time_step(each) for each in problem.species]
@@ -75,7 +77,7 @@ class SteadySolver:
         return self.problem.new_state()
 
     def _converge(self, tolerance: float = 0.0, most_rounds: int = _MOST_ROUNDS) -> Flows:
-        return self.solver.solve(
+        return self.coupled.solve(
             self.start.densities,
             self.state,
             0.0,
@@ -85,7 +87,7 @@ class SteadySolver:
             # An open system holds phi fixed, and mixing soon learns the few constants of a closed
             # one. Separate pores have too many, so the correction must let each float.
             conducts=self.problem.transport.pores.count > 1,
-            current_tolerance=None if tolerance else 100 * self.solver.finest_tolerance,
+            current_tolerance=None if tolerance else 100 * self.coupled.finest_tolerance,
             most_rounds=most_rounds,
         )
 
@@ -98,9 +100,9 @@ class SteadySolver:
             return error
         return None
 
-    def solve(self, warm: bool = False) -> Report:
+    def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> Report:
         """With `warm`, `state` holds a guess; a cold start follows if that fails."""
-        flows = None
+        flows, self.coupled.on_round = None, on_round
         if warm:
             with suppress(SolverError):
                 flows = self._converge()
@@ -114,7 +116,7 @@ class SteadySolver:
             flows = self._repeat()
         self.current_noise = current_noise(self.problem, flows)
         found = diagnose(self.problem, self.state, self.state, 0.0)
-        return Report(math.inf, found, flows.inflow, self.solver.iterations)
+        return Report(math.inf, found, flows.inflow, self.coupled.iterations)
 
     def _ramp_potentials(self) -> None:
         """From no applied potential to all of it, in stages as long as will converge."""
@@ -135,7 +137,7 @@ class SteadySolver:
             stride = min(stride, 1 - share)
             poisson.applied_share = 1.0 if stride == 1 - share else share + stride
             self.state.extrapolate(self._reached.fields, self._earlier.fields, stride / last_stride)
-            rounds = self.solver.rounds
+            rounds = self.coupled.rounds
             if self._try(_ROUGH, 60) is not None:
                 if stride * largest > 1:
                     stride /= 3
@@ -145,7 +147,7 @@ class SteadySolver:
             self._earlier.copy_from(self._reached)
             self._reached.copy_from(self.state)
             share, last_stride = poisson.applied_share, stride
-            stride *= _RAMP_GROWTH if self.solver.rounds - rounds <= 20 else 1
+            stride *= _RAMP_GROWTH if self.coupled.rounds - rounds <= 20 else 1
         raise SolverError(
             f"no steady state was found beyond {share:.0%} of the applied potentials."
         )
@@ -159,7 +161,7 @@ class SteadySolver:
         while dt < 100 * self._crossing_time:
             try:
                 time_steps = [TimeStep(dt)] * len(problem.species)
-                self.solver.solve(
+                self.coupled.solve(
                     origin.densities,
                     self.state,
                     0.0,
@@ -180,16 +182,18 @@ class SteadySolver:
 
     def _repeat(self) -> Flows:
         """Where a step is only very long, step again until nothing changes."""
-        domain, change = self.problem.domain, self.problem.domain.scratch("q")
+        domain = self.problem.domain
         for _ in range(8):
             self.start.copy_from(self.state)
             flows, unsettled = self._converge(), []
             for species, new, old in zip(
                 self.problem.species, self.state.densities, self.start.densities, strict=True
             ):
-                domain.combine(change, (1.0, new), (-1.0, old))
-                allowed = 1000 * self.solver.finest_tolerance * domain.statistics(new).magnitudes
-                if domain.statistics(change).magnitudes > allowed:
+                with domain.work.borrow() as (change,):
+                    domain.combine(change, (1.0, new), (-1.0, old))
+                    moved = domain.statistics(change).magnitudes
+                allowed = 1000 * self.coupled.finest_tolerance * domain.statistics(new).magnitudes
+                if moved > allowed:
                     unsettled.append(species.name)
             if not unsettled:
                 return flows

@@ -21,6 +21,8 @@ _MOST_CONTINUATIONS = 40
 
 @dataclass(frozen=True)
 class Interval:
+    """The span of one step or stage, and how it is to be solved."""
+
     start: float
     end: float
     dt: float  # end - start, but free of that subtraction's rounding
@@ -51,6 +53,8 @@ class Outcome(NamedTuple):
 
 
 class Scheme(ABC):
+    """One way to take a time step."""
+
     extrapolates = True
 
     def __init__(self, problem: Problem, solver: CoupledSolver) -> None:

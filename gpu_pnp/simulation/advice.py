@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from gpu_pnp.case.model import Mesh
+from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 
@@ -12,6 +12,8 @@ _FEWEST_CELLS_PER_DEBYE_LENGTH = 1.0
 
 @dataclass(frozen=True)
 class Assessment:
+    """A case's scales, and what they call for."""
+
     debye_length: float
     cells_per_debye_length: float
     stable_dt: float
@@ -21,7 +23,7 @@ class Assessment:
 
 def is_unstable(problem: Problem, dt: float, relaxation_rate: float) -> bool:
     """Each step multiplies the longest wave by (1 - dt / tau) / (1 + dt D k^2)."""
-    pairs = zip(problem.domain.periodic, problem.model.mesh.size, strict=True)
+    pairs = zip(problem.domain.periodic, problem.mesh.size, strict=True)
     wave = min((2 if wraps else 1) * math.pi / size for wraps, size in pairs)
     slowest: float = min(each.slowest for each in problem.species)
     return dt * (relaxation_rate - wave**2 * slowest) > 2
@@ -39,7 +41,7 @@ def assess(
     problem: Problem, initial: State, steady: bool = False, mesh: Mesh | None = None
 ) -> Assessment:
     """`mesh` is the one to judge, if the problem is laid out on a coarser one."""
-    model, mesh = problem.model, mesh or problem.model.mesh
+    model, mesh = problem.model, mesh or problem.mesh
     debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
     # Layers form across walls; without any, or round solids and fixed charge, along every axis.
     layered = {
@@ -49,8 +51,8 @@ def assess(
     }
     if not layered or model.has_solids or not model.fixed_charge.uniform:
         layered = set(range(len(mesh.cells)))
-    spacing = max((mesh.spacing[axis] for axis in layered if mesh.cells[axis] > 1), default=0.0)
-    resolution = debye / spacing if spacing else math.inf
+    width = mesh.widest(layered)
+    resolution = debye / width if width else math.inf
 
     warnings = []
     if resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-9):

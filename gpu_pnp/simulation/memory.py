@@ -9,6 +9,7 @@ import numpy as np
 from gpu_pnp.backends.base import Backend
 from gpu_pnp.case.model import Model
 from gpu_pnp.errors import InputError, format_bytes
+from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.schemes.anderson import mixing_depth
 
 _MULTIGRID_FIELDS = 3.5  # the inverse diagonal, a smoother's spare, and all coarse levels
@@ -16,7 +17,7 @@ _MULTIGRID_FIELDS = 3.5  # the inverse diagonal, a smoother's spare, and all coa
 
 def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = False) -> int:
     """Per rank. An upper estimate, from the fields that the solver may come to hold."""
-    mesh, schedule = model.mesh, model.schedule
+    mesh, schedule = Mesh.of(model), model.schedule
     cells, axes = math.prod(mesh.cells), len(mesh.cells)
     scheme = "steady" if steady or schedule is None else schedule.scheme
     state = len(model.ions) + 1 + model.crowded

@@ -7,6 +7,8 @@ _GROWING_STEPS = 4
 
 
 class Monitor:
+    """Looks at each step's totals, and warns once of each kind of trouble."""
+
     def __init__(self, integrator: Integrator, warned_of_dt: bool) -> None:
         self._integrator = integrator
         self._said = {"dt"} if warned_of_dt else set()
@@ -20,8 +22,8 @@ class Monitor:
     def _mean_relaxation_rate(self, report: Report) -> float:
         problem = self._integrator.problem
         speeds = problem.valences**2 * [each.mean_diffusivity for each in problem.species]
-        volume = problem.domain.total_cells * problem.model.mesh.cell_volume
-        return float(speeds @ report.diagnostics.mass) / volume / problem.poisson.most_kappa
+        volume = problem.mesh.integral(problem.domain.total_cells)
+        return float(speeds @ report.diagnostics.mass / volume / problem.poisson.most_kappa)
 
     def inspect(self, before: Report, after: Report) -> list[str]:
         integrator, problem = self._integrator, self._integrator.problem

@@ -41,15 +41,19 @@ def warn(messages: list[str]) -> None:
 
 
 class Solution(ABC):
-    """Values are in the case's units. Fields stay on the device, and are copies."""
+    """A problem and its present state.
+
+    `state` and `report` are in the solver's units. All else is in the case's, and fields are copies
+    that stay on the device.
+    """
 
     def __init__(self, case: Case, backend: str | BackendChoice, steady: bool) -> None:
         model, ranks = build_model(case), world()
         if not steady and model.schedule is None:
             raise CaseError([("time.end", "is required for a run in time.")])
         self.case = case
-        self._choice = select_backend(backend)
-        device = self._choice.backend
+        self.choice = select_backend(backend)
+        device = self.choice.backend
         ranks.gather(None)  # no rank may allocate while another still measures what is free
         self._memory = bytes_needed(model, device, ranks.size, steady), device.free_memory()
         with ranks.together():
@@ -57,84 +61,85 @@ class Solution(ABC):
                 raise InputError(shortage(*self._memory, device))
         if self._memory[0] > 0.85 * self._memory[1]:
             warn([f"Memory is tight. {shortage(*self._memory, device)}"])
-        with self._guarded():
-            self._problem = Problem(model, device, ranks)
+        with self.guarded():
+            self.problem = Problem(model, device, ranks)
 
-    def _guarded(self) -> AbstractContextManager[None]:
-        return explaining_memory(*self._memory, self._choice.backend)
-
-    @property
-    @abstractmethod
-    def _state(self) -> State: ...
+    def guarded(self) -> AbstractContextManager[None]:
+        """Explains a lack of memory within the block."""
+        return explaining_memory(*self._memory, self.choice.backend)
 
     @property
     @abstractmethod
-    def _report(self) -> Report: ...
+    def state(self) -> State: ...
 
     @property
     @abstractmethod
-    def _frozen(self) -> FrozenForces: ...
+    def report(self) -> Report: ...
 
-    def _factor(self, kind: str) -> float:
-        return self._problem.model.measure(kind).factor
+    @property
+    @abstractmethod
+    def frozen(self) -> FrozenForces: ...
+
+    def factor(self, kind: str) -> float:
+        """From the solver's unit to the case's."""
+        return self.problem.model.measure(kind).factor
 
     @property
     def backend(self) -> str:
-        return self._choice.backend.name
+        return self.choice.backend.name
 
     @property
     def concentration(self) -> Array:
-        """(species, x, y, z). Under MPI, this rank's slab along x."""
-        domain = self._problem.domain
-        return domain.backend.xp.stack([domain.own(c) for c in self._state.densities])
+        domain = self.problem.domain
+        return domain.backend.xp.stack([domain.own(c) for c in self.state.densities])
 
     @property
     def potential(self) -> Array:
-        return self._problem.domain.own(self._state.potential) * self._factor("potential")
+        return self.problem.domain.own(self.state.potential) * self.factor("potential")
 
     @property
     def mass(self) -> HostArray:
-        return self._report.diagnostics.mass * self._factor("mass")
+        return self.report.diagnostics.mass * self.factor("mass")
 
     @property
     def min_concentration(self) -> HostArray:
-        """Per species, over the cells that are not solid."""
-        return self._report.diagnostics.least.copy()
+        return self.report.diagnostics.least.copy()
 
     @property
     def energy(self) -> float:
-        return self._report.diagnostics.energy * self._factor("energy")
+        return self.report.diagnostics.energy * self.factor("energy")
 
     @property
     def iterations(self) -> int:
-        """CG iterations in the last step, over all its solves."""
-        return self._report.iterations
+        return self.report.iterations
 
     @property
     def current(self) -> dict[str, float]:
-        """Conduction current into the box through each terminal, averaged over the last step."""
-        values = self._problem.valences @ self._report.inflow * self._factor("current")
-        return dict(zip(self._problem.model.terminals, values.tolist(), strict=True))
+        values = self.problem.valences @ self.report.inflow * self.factor("current")
+        return dict(zip(self.problem.model.terminals, values.tolist(), strict=True))
+
+    @property
+    def inflow(self) -> HostArray:
+        """Per species and terminal."""
+        return self.report.inflow * self.factor("inflow")
 
     @property
     def charge(self) -> dict[str, float]:
-        values = self._report.diagnostics.charge * self._factor("charge")
-        return dict(zip(self._problem.model.terminals, values.tolist(), strict=True))
+        values = self.report.diagnostics.charge * self.factor("charge")
+        return dict(zip(self.problem.model.terminals, values.tolist(), strict=True))
 
-    def _species_fluxes(self, index: int) -> list[Array]:
-        species, density = self._problem.species[index], self._state.densities[index]
-        fluxes = face_fluxes(self._problem, species, density, self._frozen)
+    def species_fluxes(self, index: int) -> list[Array]:
+        species, density = self.problem.species[index], self.state.densities[index]
+        fluxes = face_fluxes(self.problem, species, density, self.frozen)
         for flux in fluxes:
-            flux *= self._factor("flux")
+            flux *= self.factor("flux")
         return fluxes
 
     def flux(self) -> tuple[Array, ...]:
-        """The last step's N, per axis: (species, x, y, z), with n + 1 faces along that axis."""
-        by_species = [self._species_fluxes(index) for index in range(len(self._problem.species))]
-        return tuple(map(self._choice.backend.xp.stack, zip(*by_species, strict=True)))
+        by_species = [self.species_fluxes(index) for index in range(len(self.problem.species))]
+        return tuple(map(self.choice.backend.xp.stack, zip(*by_species, strict=True)))
 
     def dissipation(self) -> float:
-        """The paper's I^n for the last step, over the faces between cells."""
-        pairs = zip(self._problem.species, self._state.densities, strict=True)
-        total = math.fsum(dissipation(self._problem, *pair, self._frozen) for pair in pairs)
-        return total * self._factor("power")
+        pairs = zip(self.problem.species, self.state.densities, strict=True)
+        total = math.fsum(dissipation(self.problem, *pair, self.frozen) for pair in pairs)
+        return total * self.factor("power")

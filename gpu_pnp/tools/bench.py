@@ -21,6 +21,8 @@ _TRIAD_BYTES = 2**28  # per array; beyond any cache
 
 @dataclass(frozen=True)
 class Setup:
+    """One row of a benchmark."""
+
     job: str
     size: int
     dtype: str

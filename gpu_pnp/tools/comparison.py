@@ -14,7 +14,7 @@ from gpu_pnp.backends.reference.krylov import DONE
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.backends.sources import signatures
 from gpu_pnp.case.definition import Case
-from gpu_pnp.simulation.transient import Simulation
+from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.tools.probes import probe_cases
 
 _KERNEL_TOLERANCE = {"float64": 1e-11, "float32": 2e-4}
@@ -83,7 +83,7 @@ def _launch_on_noise(
 
 
 def _finish(case: Case, backend: Backend) -> list[HostArray]:
-    sim = Simulation(case, BackendChoice(backend, {}))
+    sim = Transient(case, BackendChoice(backend, {}))
     while not sim.finished:
         sim.step()
     fields = [sim.concentration, sim.potential, *sim.flux()]

@@ -15,7 +15,7 @@ import numpy as np
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import InputError
-from gpu_pnp.simulation.transient import Simulation
+from gpu_pnp.simulation.transient import Transient
 
 TOLERANCE = 1e-3
 _END = 0.1
@@ -63,7 +63,7 @@ def manufactured_case(mean: str, cells: int) -> Case:
 
 
 def measure_errors(mean: str, cells: int, choice: BackendChoice) -> tuple[float, ...]:
-    sim = Simulation(manufactured_case(mean, cells), choice)
+    sim = Transient(manufactured_case(mean, cells), choice)
     while not sim.finished:
         sim.step()
     angles = 2 * np.pi * (np.arange(cells) + 0.5) / cells

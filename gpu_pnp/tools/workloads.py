@@ -11,7 +11,7 @@ from gpu_pnp.case.definition import Case
 from gpu_pnp.examples import example_text
 from gpu_pnp.schemes.continuation import Continuation
 from gpu_pnp.simulation.stationary import SteadyState
-from gpu_pnp.simulation.transient import Simulation
+from gpu_pnp.simulation.transient import Transient
 
 VOLTAGE_KEY = "boundary.x_low.potential"
 VOLTAGES = np.linspace(-500, 500, 11).tolist()
@@ -38,8 +38,8 @@ def current_voltage_curve(case: Case, choice: BackendChoice) -> tuple[list[float
     path, currents, iterations = Continuation(), [], 0
     for voltage in VOLTAGES:
         solution = SteadyState(case.updated({VOLTAGE_KEY: voltage}), choice)
-        solution.solve(path.guess(voltage, solution.steady))
-        path.remember(voltage, solution.steady)
+        solution.solve(path.guess(voltage, solution.state))
+        path.remember(voltage, solution.state)
         currents.append(solution.current["x_low"])
         iterations += solution.iterations
     return currents, iterations
@@ -50,13 +50,13 @@ def prepare(job: str, case: Case, choice: BackendChoice, steps: int) -> Callable
     if job == "nanopore":
         return lambda: Work(len(VOLTAGES), current_voltage_curve(case, choice)[1])
     if job == "electrode":
-        return lambda: _march(Simulation(case, choice), None)
-    sim = Simulation(case, choice)
+        return lambda: _march(Transient(case, choice), None)
+    sim = Transient(case, choice)
     sim.step()
     return lambda: _march(sim, steps)
 
 
-def _march(sim: Simulation, steps: int | None) -> Work:
+def _march(sim: Transient, steps: int | None) -> Work:
     taken = iterations = 0
     while not sim.finished if steps is None else taken < steps:
         sim.step()

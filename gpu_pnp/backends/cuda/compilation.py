@@ -18,6 +18,8 @@ _REPORT = re.compile(
 
 @dataclass(frozen=True)
 class Usage:
+    """What one compiled kernel takes of a GPU's registers and stack."""
+
     entry: str
     real: str
     architecture: int

@@ -26,7 +26,7 @@ def field_totals(cells: Cells, k: Arguments) -> Totals:
     for axis in cells.axes:
         jump = cells.linked(axis) * (cells.high(k.potential, axis) - k.potential)
         kappa = harmonic_mean(k.kappa, cells.high(k.kappa, axis))
-        stored += k.inverse_square_spacing[axis] * cells.dot(kappa * jump, jump) / 2
+        stored += k.coupling[axis] * cells.dot(kappa * jump, jump) / 2
         steepest = max(steepest, cells.peak(abs(jump)))
     change = k.potential - k.potential_before
     fixed = cells.dot(k.fixed_charge, k.potential)

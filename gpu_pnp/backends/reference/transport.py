@@ -70,7 +70,7 @@ def concentration(cells: Cells, k: Arguments) -> Totals:
 
 def face_flux(cells: Cells, k: Arguments) -> Totals:
     dissipation = 0.0
-    for axis, inverse in enumerate(k.inverse_spacing):
+    for axis, inverse in enumerate(k.inverse_distance):
         near, far = k.density, cells.high(k.density, axis)
         rise = cells.high(k.energy, axis) - k.energy
         mobility = inverse * _face_diffusivity(cells, k, axis)

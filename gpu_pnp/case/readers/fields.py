@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_pnp.case.model import Mesh
+from gpu_pnp.case.model import GridSpec
 from gpu_pnp.case.readers.csv_table import read_profile
 from gpu_pnp.case.readers.npy import open_numpy
 from gpu_pnp.case.readers.result import open_result
@@ -32,7 +32,7 @@ _OPTIONS = {
 
 def open_field(
     spec: File,
-    mesh: Mesh,
+    grid: GridSpec,
     species: str | None,
     is_mask: bool,
     length_factor: Callable[[str | None], float],
@@ -49,16 +49,16 @@ def open_field(
     if {"labels", "values"} <= given:
         raise ValueError("takes `labels` or `values`, not both.")
     if "column" in _OPTIONS[suffix]:
-        return _open_profile(spec, mesh, length_factor)
+        return _open_profile(spec, grid, length_factor)
 
-    stored = _open_array(spec, suffix, mesh, species)
-    expected = tuple(mesh.cells[mesh.axes.index(axis)] for axis in stored.axes if axis in mesh.axes)
-    if stored.shape != expected or len(expected) != len(mesh.cells):
+    stored = _open_array(spec, suffix, grid, species)
+    expected = tuple(grid.cells[grid.axes.index(axis)] for axis in stored.axes if axis in grid.axes)
+    if stored.shape != expected or len(expected) != len(grid.cells):
         by_axis = len(stored.shape) == len(stored.axes)
         pairs = sorted(zip(stored.axes, stored.shape, strict=False))
         found = tuple(n for _, n in pairs) if by_axis else stored.shape
         raise ValueError(
-            f"has shape {found} along {', '.join(mesh.axes)}, but the grid has {mesh.cells}. "
+            f"has shape {found} along {', '.join(grid.axes)}, but the grid has {grid.cells}. "
             "Check grid.cells, and the file's axis order (`axes`)."
         )
 
@@ -74,7 +74,7 @@ def open_field(
     return read, stored.unit
 
 
-def _open_array(spec: File, suffix: str, mesh: Mesh, species: str | None) -> StoredArray:
+def _open_array(spec: File, suffix: str, grid: GridSpec, species: str | None) -> StoredArray:
     if suffix == ".zarr":
         index = -1 if spec.index is None else spec.index
         variable = spec.variable or "concentration"
@@ -82,33 +82,36 @@ def _open_array(spec: File, suffix: str, mesh: Mesh, species: str | None) -> Sto
     is_tiff = suffix.startswith(".tif")
     if is_tiff and spec.axes is None:
         raise ValueError(
-            f'needs its axis order: axes = "{mesh.axes[::-1]}" if x runs along each row of pixels.'
+            f'needs its axis order: axes = "{grid.axes[::-1]}" if x runs along each row of pixels.'
         )
-    axes = spec.axes or mesh.axes
-    if sorted(axes) != list(mesh.axes):
-        raise ValueError(f"needs `axes` to be the letters {mesh.axes!r} in some order.")
+    axes = spec.axes or grid.axes
+    if sorted(axes) != list(grid.axes):
+        raise ValueError(f"needs `axes` to be the letters {grid.axes!r} in some order.")
     return open_tiff(spec.file, axes) if is_tiff else open_numpy(spec.file, spec.key, axes)
 
 
 def _open_profile(
-    spec: File, mesh: Mesh, length_factor: Callable[[str | None], float]
+    spec: File, grid: GridSpec, length_factor: Callable[[str | None], float]
 ) -> tuple[Reader, str | None]:
     position, column = read_profile(spec.file, spec.column, spec.decimal)
     named = position.name.lower()
-    name = spec.axes or (named if named in ("x", "y", "z") else "x" if mesh.axes == "x" else None)
-    if name not in tuple(mesh.axes):
-        raise ValueError(f"needs its first heading, or `axes`, to be one of {list(mesh.axes)}.")
-    axis = mesh.axes.index(str(name))
+    name = spec.axes or (named if named in ("x", "y", "z") else "x" if grid.axes == "x" else None)
+    if name not in tuple(grid.axes):
+        raise ValueError(f"needs its first heading, or `axes`, to be one of {list(grid.axes)}.")
+    axis = grid.axes.index(str(name))
     places = position.values * length_factor(position.unit)
-    centres, slack = mesh.centres(axis), 1e-3 * mesh.spacing[axis]
-    if places[0] > centres[0] + slack or places[-1] < centres[-1] - slack:
+    first, last = grid.inner_span(axis)
+    slack = 2e-3 * (first - grid.origin[axis])
+    if places[0] > first + slack or places[-1] < last - slack:
         raise ValueError(
             f"covers {name} from {places[0]:g} to {places[-1]:g}, but the cell centres run from "
-            f"{centres[0]:g} to {centres[-1]:g}."
+            f"{first:g} to {last:g}."
         )
-    shape = [-1 if other == axis else 1 for other in range(len(mesh.cells))]
-    values = np.interp(centres, places, column.values).reshape(shape)
-    return (lambda points, time: values if axis else values[points.slab]), column.unit
+
+    def read(points: Points, time: float) -> Any:
+        return np.interp(points.on_host[str(name)], places, column.values)
+
+    return read, column.unit
 
 
 def _select_labels(

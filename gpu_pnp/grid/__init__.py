@@ -1,0 +1,1 @@
+"""Cell widths, areas and volumes, solids, and this rank's slab. Nothing else knows them."""

@@ -1,0 +1,225 @@
+"""One rank's slab of a grid.
+
+Launches go through here. Ghost planes are refreshed and totals merged as each kernel's signature
+demands, so the solvers above hold no MPI code.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpu_pnp.backends.base import (
+    MOST_TOTALS,
+    Array,
+    Backend,
+    Box,
+    FieldOrConstant,
+    HostArray,
+    Launch,
+    in_turn,
+)
+from gpu_pnp.backends.sources import signatures
+from gpu_pnp.errors import InputError
+from gpu_pnp.grid.mesh import Mesh, padded
+from gpu_pnp.grid.work import WorkArrays
+from gpu_pnp.parallel.communicator import Communicator
+
+ONE_CELL = Box.line(1)
+
+
+class Call(NamedTuple):
+    """A launch whose totals are wanted. Without a box it covers the domain."""
+
+    kernel: str
+    arguments: dict[str, Any]
+    box: Box | None = None
+
+
+def even_split(count: int, parts: int) -> list[int]:
+    return [count // parts + (part < count % parts) for part in range(parts)]
+
+
+@cache
+def _read_with_ghosts(kernel: str) -> list[str]:
+    return [name for name, kind in signatures()[kernel].members.items() if kind == "InWithGhosts"]
+
+
+class Domain:
+    """This rank's planes of `mesh` on a backend: its fields, and the launches over them."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        communicator: Communicator,
+        real: DTypeLike,
+        mesh: Mesh,
+        counts: Sequence[int] | None = None,
+    ) -> None:
+        ranks, rank = communicator.size, communicator.rank
+        cells, periodic = mesh.cells, mesh.periodic
+        if ranks > cells[0]:
+            raise InputError(
+                f"{ranks} ranks cannot share {cells[0]} planes of cells along x. "
+                f"Use at most {cells[0]} ranks, or make x the longest axis."
+            )
+        self.backend, self.communicator = backend, communicator
+        self.real: np.dtype[Any] = np.dtype(real)
+        self.epsilon = float(np.finfo(self.real.name).eps)
+        self.mesh, self.cells, self.periodic = mesh, cells, periodic
+        self.total_cells = math.prod(cells)
+        self.distributed = ranks > 1
+        self.x_axis = 3 - len(cells)  # where x sits among a box's three axes
+        self.counts = list(counts or even_split(cells[0], ranks))
+        start = sum(self.counts[:rank])
+        self.slab = slice(start, start + self.counts[rank])
+        self.shape = (self.counts[rank], *cells[1:])
+        walled = [int(not wraps or n == 1) for wraps, n in zip(periodic, cells, strict=True)]
+        walled[0] *= rank == ranks - 1
+        ghosts = [int(self.distributed)] + [0] * (len(cells) - 1)
+        self.box = Box(padded(self.shape, 1), padded(ghosts, 0), padded(walled, 1))
+        self.work = WorkArrays(partial(backend.zeros, self.box.stored, self.real))
+        self._totals: list[Array] = []
+        self._totals_block: Array = None
+
+    # ---- Arrays
+
+    def field(self, dtype: DTypeLike | None = None) -> Array:
+        return self.backend.zeros(self.box.stored, self.real if dtype is None else dtype)
+
+    def faces(self) -> tuple[Array, ...]:
+        """A field per axis. Axes that the grid lacks share one, which stays zero."""
+        absent = self._no_faces if self.x_axis else None
+        return padded([self.field() for _ in self.cells], absent)
+
+    @cached_property
+    def _no_faces(self) -> Array:
+        return self.field()
+
+    def scalars(self) -> Array:
+        return self.backend.zeros((MOST_TOTALS,), np.float64)
+
+    def own(self, field: Array) -> Array:
+        """A view of this rank's cells, with the grid's own axes."""
+        index = (0,) * self.x_axis + self.box.interior[self.x_axis :]
+        return field[(..., *index)]
+
+    def stored_indices(self, *cells: HostArray) -> HostArray:
+        """Flat positions in a field, from indices among this rank's own cells."""
+        box = self.box
+        shifted = [at + ghost for at, ghost in zip(padded(cells, 0), box.ghosts, strict=True)]
+        return np.asarray(np.ravel_multi_index(shifted, box.stored), np.int64).reshape((1, 1, -1))
+
+    def has_wall(self, axis: int, high: bool) -> bool:
+        """Whether this rank's slab ends at a wall on that side."""
+        at_end = self.slab.stop == self.cells[0] if high else self.slab.start == 0
+        return not self.periodic[axis] and (axis > 0 or at_end)
+
+    def exchange(self, field: Array) -> None:
+        if self.distributed:
+            planes = field.reshape((self.shape[0] + 2, -1))
+            self.communicator.exchange(
+                self.backend, (planes[1], planes[-2]), (planes[0], planes[-1])
+            )
+
+    # ---- Launches
+
+    def bind(
+        self, kernel: str, totals: Array | None = None, box: Box | None = None, /, **arguments: Any
+    ) -> Launch:
+        """A reusable launch that leaves the whole grid's totals on the device."""
+        launch = self._bind_local(kernel, totals, box or self.box, arguments)
+        if not self.distributed or totals is None:
+            return launch
+
+        def merge() -> None:
+            stacked = self.communicator.stack(self.backend.download(totals))
+            self.backend.copy_in(_merged(kernel, stacked), totals)
+
+        return in_turn([launch, merge])
+
+    def _bind_local(
+        self, kernel: str, totals: Array | None, box: Box, arguments: dict[str, Any]
+    ) -> Launch:
+        if box.size == 0:  # a terminal with no faces on this rank
+            return partial(self._nothing, kernel, totals)
+        launch = self.backend.bind(kernel, box, self.real, totals, arguments)
+        if not self.distributed:
+            return launch
+        refresh = [partial(self.exchange, arguments[name]) for name in _read_with_ghosts(kernel)]
+        return in_turn([*refresh, launch])
+
+    def _nothing(self, kernel: str, totals: Array | None) -> None:
+        if totals is not None:
+            totals.fill(-math.inf)
+            totals[: signatures()[kernel].sums].fill(0)
+
+    def launch(self, kernel: str, box: Box | None = None, /, **arguments: Any) -> None:
+        self._bind_local(kernel, None, box or self.box, arguments)()
+
+    def sequence(self, launches: Sequence[Launch]) -> Launch:
+        recordable = launches and not self.distributed
+        return self.backend.sequence(launches) if recordable else in_turn(launches)
+
+    def measure_all(self, calls: Sequence[Call]) -> list[list[float]]:
+        """Launch each kernel, and fetch all their totals in one synchronisation and one message."""
+        if not calls:
+            return []
+        if len(calls) > len(self._totals):
+            rows = 2 * len(calls) + 16
+            self._totals_block = self.backend.zeros((rows, MOST_TOTALS), np.float64)
+            self._totals = [self._totals_block[row] for row in range(rows)]
+        for call, totals in zip(calls, self._totals, strict=False):
+            self._bind_local(call.kernel, totals, call.box or self.box, call.arguments)()
+        found = self.backend.download(self._totals_block[: len(calls)])
+        if self.distributed:
+            stacked = self.communicator.stack(found)
+            found = np.array([_merged(c.kernel, stacked[:, n]) for n, c in enumerate(calls)])
+        kinds = (signatures()[call.kernel] for call in calls)
+        return [row[: k.sums + k.peaks] for row, k in zip(found.tolist(), kinds, strict=True)]
+
+    def measure(self, kernel: str, /, **arguments: Any) -> list[float]:
+        return self.measure_all([Call(kernel, arguments)])[0]
+
+    # ---- Arithmetic
+
+    def combine(self, out: Array, *terms: tuple[float, FieldOrConstant]) -> None:
+        """out = the sum of coefficient * field. Only the first three terms may be `out` itself."""
+        self.launch("combine", **combination(out, *terms[:3]))
+        for start in range(3, len(terms), 2):
+            self.launch("combine", **combination(out, (1.0, out), *terms[start : start + 2]))
+
+    def remove_mean(self, field: Array) -> None:
+        mean = self.statistics(field).total / self.total_cells
+        self.combine(field, (1.0, field), (-mean, 1.0))
+
+    def statistics(self, field: FieldOrConstant) -> "Statistics":
+        if isinstance(field, float):
+            count = self.total_cells
+            return Statistics(
+                count * field, count * field * field, count * abs(field), field, field
+            )
+        total, squares, size, most, least = self.measure("statistics", x=field)
+        return Statistics(total, squares, size, most, -least)
+
+
+class Statistics(NamedTuple):
+    total: float
+    squares: float
+    magnitudes: float
+    most: float
+    least: float
+
+
+def combination(out: Array, *terms: tuple[float, FieldOrConstant]) -> dict[str, Any]:
+    (a, x), (b, y), (c, z) = (*terms, (0.0, 0.0), (0.0, 0.0), (0.0, 0.0))[:3]
+    return {"out": out, "a": a, "x": x, "b": b, "y": y, "c": c, "z": z}
+
+
+def _merged(kernel: str, stacked: HostArray) -> HostArray:
+    sums = signatures()[kernel].sums
+    with np.errstate(all="ignore"):
+        return np.concatenate([stacked[:, :sums].sum(axis=0), stacked[:, sums:].max(axis=0)])

@@ -1,0 +1,84 @@
+"""Connected regions of fluid. Each keeps its own mass."""
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Box, HostArray
+from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.geometry import Geometry
+
+_RUN_CELLS = 512
+
+
+def _label(domain: Domain, fluid: Array) -> tuple[HostArray, int]:
+    """Labels from 1 for this rank's cells (0 in solids), the same on every rank."""
+    from scipy import ndimage, sparse
+
+    backend, ranks = domain.backend, domain.communicator
+    labels, found = ndimage.label(backend.download(domain.own(fluid) > 0), output=np.int64)
+    counts = ranks.gather(int(found))
+    labels[labels > 0] += sum(counts[: ranks.rank])
+
+    seams = []
+    for axis, periodic in enumerate(domain.periodic):
+        last, beyond = labels.take([-1], axis), labels.take([0], axis)
+        if axis == 0 and domain.distributed:
+            planes = [backend.upload(plane) for plane in (beyond, last, 0 * last, 0 * last)]
+            ranks.exchange(backend, (planes[0], planes[1]), (planes[2], planes[3]))
+            beyond, periodic = backend.download(planes[3]), periodic or ranks.rank < ranks.size - 1
+        joined = (last > 0) & (beyond > 0) & periodic
+        seams.append(np.unique(np.stack([last[joined], beyond[joined]]), axis=1))
+    ends = np.concatenate(ranks.gather(np.concatenate(seams, axis=1)), axis=1)
+    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(sum(counts) + 1,) * 2)
+    count, merged = sparse.csgraph.connected_components(graph, directed=False)
+    return merged.astype(np.int64)[labels], count - 1
+
+
+class Pores:
+    """Sums over each connected region of fluid, and changes to a field region by region."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._domain = domain = geometry.domain
+        self.count = 1
+        if geometry.has_solids:
+            labels, self.count = _label(domain, geometry.fluid)
+        if self.count == 1:
+            return
+        upload = domain.backend.upload
+        self.labels = domain.field(np.int64)
+        domain.own(self.labels)[...] = upload(labels)
+
+        # Cells sorted by pore and cut into short runs: sums over them need no atomics.
+        flat = labels.ravel()
+        order = np.argsort(flat, kind="stable")[np.count_nonzero(flat == 0) :]
+        cuts = np.flatnonzero(np.diff(flat[order])) + 1
+        starts = np.union1d(cuts, np.arange(0, order.size, _RUN_CELLS))
+        self._pore_of_run = flat[order[starts]]
+        self._runs = Box.line(starts.size)
+        self._order = upload(order + domain.distributed * (flat.size // domain.shape[0]))
+        self._starts = upload(np.append(starts, order.size))
+        self._pairs = domain.backend.zeros((starts.size, 2), np.float64)
+        self._table = domain.backend.zeros((self.count + 1, 2), np.float64)
+
+    def sums(self, plain: Array, x: Array, y: Array) -> HostArray:
+        """Per pore (after an empty entry for the solid): the sums of `plain` and of x y."""
+        domain = self._domain
+        runs = {"order": self._order, "starts": self._starts, "pairs": self._pairs}
+        domain.launch("run_sums", self._runs, **runs, plain=plain, x=x, y=y)
+        totals = np.zeros((2, self.count + 1))
+        if self._runs.size:
+            first = np.flatnonzero(np.diff(self._pore_of_run, prepend=-1))
+            pairs = np.ascontiguousarray(domain.backend.download(self._pairs).T)
+            totals[:, self._pore_of_run[first]] = np.add.reduceat(pairs, first, axis=1)
+        return domain.communicator.add_up(totals)
+
+    def totals(self, field: Array) -> HostArray:
+        """The sum over each pore; a single pore has no entry for the solid."""
+        if self.count == 1:
+            return np.array([self._domain.statistics(field).total])
+        return self.sums(field, field, field)[0]  # type: ignore[no-any-return]
+
+    def adjust(self, field: Array, scale: HostArray | float, shift: HostArray | float) -> None:
+        table = np.empty((self.count + 1, 2))
+        table[:, 0], table[:, 1] = scale, shift
+        self._domain.backend.copy_in(table, self._table)
+        self._domain.launch("adjust_pores", labels=self.labels, table=self._table, x=field)

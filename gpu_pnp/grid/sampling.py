@@ -1,0 +1,113 @@
+"""Evaluates the case's fields on this rank's cells and faces, on the device."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Box, FieldOrConstant
+from gpu_pnp.case.conversion import check_bound
+from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.samplers import Points, Sampler
+from gpu_pnp.grid.domain import Call, Domain
+
+_CELLS_AT_ONCE = 2**19  # bounds the temporaries of a formula
+
+
+class Locations:
+    """This rank's cell centres, or with `wall` = (axis, is high), its faces on that wall."""
+
+    def __init__(self, domain: Domain, wall: tuple[int, bool] | None = None) -> None:
+        self.domain, mesh = domain, domain.mesh
+        places = [mesh.centres(axis) for axis in range(len(mesh.cells))]
+        places[0] = places[0][domain.slab]
+        if wall is not None:
+            axis, high = wall
+            edge = domain.slab.stop == mesh.cells[0] if high else domain.slab.start == 0
+            count = int(axis > 0 or edge)
+            places[axis] = np.full(count, mesh.origin[axis] + high * mesh.size[axis])
+        self.shape = tuple(len(along) for along in places)
+        self.box = domain.box if wall is None else Box.line(math.prod(self.shape))
+        self._on_wall = wall is not None
+        self._on_host = dict(zip(mesh.axes, np.ix_(*places), strict=True))
+        self._coordinates = {name: domain.backend.upload(at) for name, at in self._on_host.items()}
+
+    def allocate(self) -> Array:
+        return self.domain.backend.zeros(self.box.stored, self.domain.real)
+
+    def view(self, array: Array) -> Array:
+        return array.reshape(self.shape) if self._on_wall else self.domain.own(array)
+
+    def _pieces(self, whole: bool) -> Iterator[tuple[slice, Points]]:
+        planes = self.shape[0] if whole else _CELLS_AT_ONCE // max(math.prod(self.shape[1:]), 1)
+        for start in range(0, self.shape[0] if self.box.size else 0, max(planes, 1)):
+            part = slice(start, min(start + max(planes, 1), self.shape[0]))
+            slab = slice(self.domain.slab.start + part.start, self.domain.slab.start + part.stop)
+            device, host = ({**at, "x": at["x"][part]} for at in (self._coordinates, self._on_host))
+            yield part, Points(device, slab, self.domain.backend.function, host)
+
+    def sample(
+        self, sampler: Sampler, time: float, out: Array, keep: FieldOrConstant = 1.0
+    ) -> None:
+        """Fill `out`, with zero wherever `keep` is zero, and check the values."""
+        domain, target = self.domain, self.view(out)
+        when = f" at t = {time:.6g}" if sampler.timed else ""
+        with domain.communicator.together(), np.errstate(all="ignore"):
+            for part, points in self._pieces(whole=sampler.gridded):
+                try:
+                    target[part] = self._on_device(sampler(points, time), target[part].shape)
+                except (ValueError, TypeError, ArithmeticError) as error:
+                    raise CaseError([(sampler.key, f"{error}{when}")]) from error
+                if not isinstance(keep, float):
+                    target[part] = domain.backend.xp.where(self.view(keep)[part], target[part], 0.0)
+        ((_, _, size, _, lowest),) = domain.measure_all([Call("statistics", {"x": out}, self.box)])
+        try:
+            if not math.isfinite(size):
+                raise ValueError(f"is NaN or infinite in {domain.real} in some cells.")
+            check_bound(min(-lowest, 1.0), sampler.bound)
+        except ValueError as error:
+            found = (
+                f" It reaches {-lowest / sampler.factor:.3g}{when}." if size < math.inf else when
+            )
+            raise CaseError([(sampler.key, f"{error}{found}")]) from None
+        if not self._on_wall:
+            domain.exchange(out)
+
+    def _on_device(self, values: Any, shape: tuple[int, ...]) -> Any:
+        if not hasattr(type(values), "__cuda_array_interface__"):
+            values = np.asarray(values)
+        if values.dtype.kind not in "biuf":
+            raise ValueError(f"gave {values.dtype} values, not real numbers.")
+        if values.ndim == 0:
+            return float(values)
+        fits = (n in (1, wanted) for n, wanted in zip(values.shape, shape, strict=True))
+        if values.ndim != len(shape) or not all(fits):
+            raise ValueError(f"gave shape {values.shape}, which does not fit the cells {shape}.")
+        return self.domain.backend.upload(values)
+
+
+class Sampled:
+    """A field that is evaluated again only when it depends on a time that has changed."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        where: Locations,
+        keep: FieldOrConstant = 1.0,
+        as_array: bool = False,
+    ) -> None:
+        self.sampler, self._where, self._keep = sampler, where, keep
+        self._value: FieldOrConstant = sampler.constant
+        if as_array or sampler.constant is None:
+            self._value = where.allocate()
+        self._time: float | None = None
+        self.at(0.0)
+
+    def at(self, time: float) -> FieldOrConstant:
+        fresh = self._time == time or (self._time is not None and not self.sampler.timed)
+        if not fresh and not isinstance(self._value, float):
+            self._time = None
+            self._where.sample(self.sampler, time, self._value, self._keep)
+            self._time = time
+        return self._value

@@ -1,0 +1,56 @@
+"""Work arrays, borrowed and given back."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Generic, TypeVar
+
+from gpu_pnp.backends.base import Array
+
+T = TypeVar("T")
+
+
+class WorkArrays:
+    """Fields that hold nothing between uses. There are as many as were ever out at once.
+
+    The first free ones are lent, so the same call gets the same arrays each time, and whatever was
+    bound to their addresses serves again.
+    """
+
+    spoils = False  # set by the tests: an array that is not out holds NaN
+
+    def __init__(self, allocate: Callable[[], Array]) -> None:
+        self._allocate = allocate
+        self._arrays: list[Array] = []
+        self._lent: set[int] = set()
+
+    @contextmanager
+    def borrow(self, count: int = 1) -> Iterator[list[Array]]:
+        while len(self._arrays) < len(self._lent) + count:
+            self._arrays.append(self._allocate())
+            self._spoil(self._arrays[-1:])
+        slots = [slot for slot in range(len(self._arrays)) if slot not in self._lent][:count]
+        arrays = [self._arrays[slot] for slot in slots]
+        self._lent.update(slots)
+        try:
+            yield arrays
+        finally:
+            self._lent.difference_update(slots)
+            self._spoil(arrays)
+
+    def _spoil(self, arrays: Sequence[Array]) -> None:
+        for array in arrays if self.spoils else ():
+            array.fill(float("nan"))
+
+
+class Plans(Generic[T]):
+    """Launches and transforms are bound to addresses, so each set of arrays has its own."""
+
+    def __init__(self, make: Callable[..., T]) -> None:
+        self._make = make
+        self._made: dict[tuple[int, ...], tuple[T, tuple[Array, ...]]] = {}
+
+    def on(self, *arrays: Array) -> T:
+        key = tuple(map(id, arrays))
+        if key not in self._made:
+            self._made[key] = self._make(*arrays), arrays  # held, so that no id is used again
+        return self._made[key][0]

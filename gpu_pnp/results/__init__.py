@@ -1,1 +1,0 @@
-"""Runs that write result stores, and what reads them."""

@@ -1,0 +1,1 @@
+"""The result format, checkpoints and the lock."""

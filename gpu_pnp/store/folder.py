@@ -1,0 +1,104 @@
+"""Takes sole charge of an output folder, and never harms what is not ours."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.errors import InputError
+from gpu_pnp.grid.domain import Domain
+from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.store.checkpoint import FOLDERS, load_fields
+from gpu_pnp.store.layout import VARIABLE_NAMES
+from gpu_pnp.store.zarr_store import COMMIT_FILE, FORMAT, committed_attributes, remove, write_json
+
+_LOCK = ".lock"
+
+
+def _is_ours_or_empty(path: Path) -> bool:
+    with suppress(OSError, ValueError, AttributeError):
+        return bool(json.loads((path / ".zattrs").read_bytes()).get("format") == FORMAT)
+    return path.is_dir() and {each.name for each in path.iterdir()} <= {_LOCK, ".zattrs.partial"}
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A result's folder, while this process holds its lock."""
+
+    path: Path
+    ranks: Communicator
+    saved: dict[str, Any] | None  # the attributes of the result to resume, if there is one
+    keeps_checkpoints: bool
+
+    @property
+    def progress(self) -> dict[str, Any] | None:
+        """What the last checkpoint says of itself."""
+        text = (self.saved or {}).get("checkpoint")
+        return json.loads(text) if text else None
+
+    def load_checkpoint(self, domain: Domain, fields: Sequence[Array]) -> None:
+        assert self.progress is not None
+        load_fields(self.path, self.progress["folder"], domain, fields)
+
+    def clear(self, coming: Iterable[str]) -> None:
+        """Make way for the `coming` variables. Files that a user put beside a result stay."""
+        with self.ranks.together():
+            if self.ranks.rank == 0:
+                remove(self.path / COMMIT_FILE)
+                write_json(self.path / ".zattrs", {"format": FORMAT})
+                for name in {*VARIABLE_NAMES, *FOLDERS, *coming}:
+                    remove(self.path / name)
+
+
+@contextmanager
+def claim(
+    path: Path, ranks: Communicator, resume: bool, overwrite: bool, keeps_checkpoints: bool = True
+) -> Iterator[Folder]:
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite contradict each other; give one.")
+    try:
+        with ExitStack() as held:
+            saved = None
+            with ranks.together():
+                if ranks.rank == 0:
+                    _lock(path, held)
+                    saved = None if overwrite else committed_attributes(path)
+                    if saved is not None and not resume:
+                        raise InputError(
+                            f"{path} already holds a result. Use --resume to continue it, "
+                            "--overwrite to replace it, or another name."
+                        )
+            yield Folder(path, ranks, ranks.gather(saved)[0], keeps_checkpoints)
+    except OSError as error:
+        kept = " What was saved before is intact; --resume continues it."
+        readable = (path / COMMIT_FILE).exists() if path.is_dir() else False
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}.{kept * readable}"
+        ) from None
+
+
+def _lock(path: Path, held: ExitStack) -> None:
+    if not path.exists():
+        path.mkdir(parents=True, exist_ok=True)
+    elif not _is_ours_or_empty(path):
+        raise InputError(f"{path} exists and is not a gpu-pnp result, so it is never replaced.")
+    lock = filelock.FileLock(path / _LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing {path}. Wait for it, or use another name."
+        ) from None
+    held.callback(lock.release)
+    held.callback(_remove_if_unused, path)
+
+
+def _remove_if_unused(path: Path) -> None:
+    with suppress(OSError):
+        if [each.name for each in path.iterdir()] == [_LOCK]:
+            remove(path)

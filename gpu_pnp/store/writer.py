@@ -1,0 +1,136 @@
+"""Records a solution's states and histories in a store."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.grid.domain import Domain
+from gpu_pnp.parallel.world import world
+from gpu_pnp.simulation.solution import Solution
+from gpu_pnp.store import checkpoint, layout
+from gpu_pnp.store.folder import Folder
+from gpu_pnp.store.zarr_store import FORMAT, FORMAT_VERSION, Store, Variable
+from gpu_pnp.version import __version__
+
+
+def history_row(solution: Solution) -> dict[str, Any]:
+    return {
+        "energy": solution.energy,
+        "iterations": solution.iterations,
+        "mass": solution.mass,
+        "min_concentration": solution.min_concentration,
+        "current": list(solution.current.values()),
+        "charge": list(solution.charge.values()),
+        "inflow": solution.inflow,
+    }
+
+
+class Writer:
+    """Adds rows of history and frames of fields to a result, and commits them.
+
+    `series` names the dimension of a result whose states are separate cases, and not times.
+    `extra` holds the study's own variables.
+    """
+
+    def __init__(
+        self,
+        folder: Folder,
+        solution: Solution,
+        kind: str,
+        record: Mapping[str, Any],
+        extra: Mapping[str, Variable],
+        series: str | None = None,
+    ) -> None:
+        problem, backend = solution.problem, solution.choice.backend
+        self._folder, self._flux = folder, solution.case.output.flux
+        self._frame, self._row = series or "time", series or "step"
+        self._coordinates = layout.coordinates(problem, self._flux)
+        sizes = {name: len(values) for name, values in self._coordinates.items()}
+        sizes |= {self._frame: 0, self._row: 0, "axis": len(problem.mesh.cells)}
+        variables = layout.variables(problem, self._flux, series) | dict(extra)
+        self._store = Store(folder.path, world(), variables, sizes, (self._frame, self._row))
+        self.attributes: dict[str, Any] = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "package_version": __version__,
+            "kind": kind,
+            "case": json.dumps(record),
+            "backend": backend.name,
+            "device": backend.device,
+            "ranks": world().size,
+            **layout.grid_attributes(problem.mesh),
+        }
+        self.frames = self.rows = 0
+        self._pending: dict[str, list[Any]] = defaultdict(list)
+        self._times: list[float] = []
+        self._progress: dict[str, Any] | None = None
+
+    def begin(self) -> None:
+        self._folder.clear(self._store.variables)
+        self._store.write_rows(self._coordinates)
+
+    def resume(self, progress: dict[str, Any]) -> None:
+        """Carry on from a checkpoint, dropping whatever was saved after it."""
+        self._progress, self.frames, self.rows = progress, progress["frames"], progress["rows"]
+        self._store.reopen()
+        self.commit("running")
+
+    def add_row(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            self._pending[name].append(value)
+        self.rows += 1
+
+    def add_frame(self, solution: Solution, time: float | None, solved: bool = True) -> None:
+        """A frame that is not `solved` reads as NaN."""
+        store, problem, frame = self._store, solution.problem, self.frames
+        domain, blank = problem.domain, 1.0 if solved else np.nan
+        state = solution.state
+        factor = blank * solution.factor("potential")
+        store.write_field("potential", (frame,), domain, domain.own(state.potential), factor)
+        for index, density in enumerate(state.densities):
+            store.write_field("concentration", (frame, index), domain, domain.own(density), blank)
+            if self._flux:
+                self._add_fluxes(solution, index, solved)
+        if "solid" in store.variables and (frame == 0 or time is None):
+            fluid = problem.geometry.fluid
+            solid = domain.own(state.potential * 0 + 1 if isinstance(fluid, float) else fluid) == 0
+            store.write_field("solid", (frame,) if time is None else (), domain, solid)
+        if time is not None:
+            self._times.append(time)
+        self.frames += 1
+
+    def _add_fluxes(self, solution: Solution, index: int, solved: bool) -> None:
+        domain = solution.problem.domain
+        for axis, flux in enumerate(solution.species_fluxes(index) if solved else ()):
+            # Neighbouring ranks both hold the face between them.
+            mine = flux[:-1] if axis == 0 and domain.slab.stop < domain.cells[0] else flux
+            self._store.write_field(f"flux_{'xyz'[axis]}", (self.frames, index), domain, mine)
+
+    def checkpoint(
+        self, domain: Domain, fields: Sequence[Array], progress: Mapping[str, Any], status: str
+    ) -> None:
+        if not self._folder.keeps_checkpoints:
+            self.commit(status)
+            return
+        folder = checkpoint.other_folder(self._progress["folder"] if self._progress else None)
+        checkpoint.save_fields(self._folder.path, folder, domain, fields)
+        self._progress = {"folder": folder, "frames": self.frames, "rows": self.rows, **progress}
+        self.commit(status)
+        checkpoint.discard(self._folder.path, checkpoint.other_folder(folder), domain)
+
+    def commit(self, status: str) -> None:
+        store = self._store
+        waiting = max(map(len, self._pending.values()), default=0)
+        store.write_rows(self._pending, self.rows - waiting)
+        store.write_rows(
+            {"time": self._times} if self._times else {}, self.frames - len(self._times)
+        )
+        self._pending.clear()
+        self._times.clear()
+        store.sizes |= {self._frame: self.frames, self._row: self.rows}
+        progress = {"checkpoint": json.dumps(self._progress)} if self._progress else {}
+        store.commit({**self.attributes, "status": status, **progress})

@@ -1,0 +1,157 @@
+"""What every study gets: the lock, resuming, signals, progress and a summary."""
+
+import json
+import os
+import tempfile
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import xarray as xr
+
+from gpu_pnp.backends.selection import BackendChoice
+from gpu_pnp.case.definition import Case, build_model, require_case
+from gpu_pnp.case.record import changed_keys, input_files, record_case
+from gpu_pnp.errors import InputError, Interrupted
+from gpu_pnp.grid.mesh import Mesh
+from gpu_pnp.parallel.world import world
+from gpu_pnp.simulation.solution import Solution, select_backend
+from gpu_pnp.store.folder import Folder, claim
+from gpu_pnp.store.reading import open_result
+from gpu_pnp.store.writer import Writer
+from gpu_pnp.store.zarr_store import Variable
+from gpu_pnp.studies.signals import Signals
+
+Destination = str | os.PathLike[str] | None
+Summary = dict[str, Any]
+Rows = list[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user chose for a study, besides the case."""
+
+    out: Path
+    choice: BackendChoice
+    resume: bool = False
+    overwrite: bool = False
+    on_progress: Callable[[float | None, str], None] = lambda share, text: None
+    temporary: bool = False  # the result is only read back, so it needs no checkpoints
+
+
+class Study(ABC):
+    """One thing that a user can ask of a case. `execute` and `solve` run it."""
+
+    kind: ClassVar[str]
+
+    def __init__(self, case: Case) -> None:
+        require_case(case)
+        self.case = case
+
+    @abstractmethod
+    def carry_out(self, job: "Job") -> Summary:
+        """Write the result, and return this study's own part of the summary."""
+
+    def table(self, summary: Summary) -> Rows:
+        """Printed above the summary."""
+        return []
+
+    def lines(self, summary: Summary) -> Rows:
+        """This study's own lines of the printed summary."""
+        return []
+
+    def failure(self, summary: Summary) -> str | None:
+        """Why the command should fail, though a result was written."""
+        return None
+
+
+class Job:
+    """A study under way, in a locked folder whose result, if any, is of the same problem."""
+
+    def __init__(self, study: Study, options: Options, folder: Folder, held: ExitStack) -> None:
+        self.choice, self.folder = options.choice, folder
+        self._kind, self._options, self._held = study.kind, options, held
+        self._record = _describe_case(study.case, folder, study.kind)
+
+    @cached_property
+    def signals(self) -> Signals:
+        """Held back from the first use on; during set-up there is nothing to save."""
+        return self._held.enter_context(Signals())
+
+    def report(self, share: float | None, text: str, if_stopped: str | None = None) -> None:
+        """Show progress. With `if_stopped`, a signal ends the job here with that message."""
+        self._options.on_progress(share, text)
+        if if_stopped is not None and (number := self.signals.poll()[0]):
+            raise Interrupted(number, if_stopped)
+
+    def writer(
+        self,
+        solution: Solution,
+        extra: Mapping[str, Variable] | None = None,
+        series: str | None = None,
+    ) -> Writer:
+        self.signals  # noqa: B018  (no signal may cut a write short)
+        return Writer(self.folder, solution, self._kind, self._record, extra or {}, series)
+
+
+def _describe_case(case: Case, folder: Folder, kind: str) -> dict[str, Any]:
+    """The case's record, after checking that it is the problem being resumed."""
+    ranks, record = world(), None
+    with ranks.together():
+        if ranks.rank == 0:
+            record = json.loads(json.dumps(record_case(case)))
+    shared: Any = ranks.gather(record)[0]
+    if (saved := folder.saved) is not None:
+        if saved["kind"] != kind:
+            raise InputError(f"{folder.path} was written by `{saved['kind']}`, not by `{kind}`.")
+        if changed := changed_keys(json.loads(saved["case"]), shared):
+            raise InputError(
+                f"Cannot resume {folder.path}: the case now differs in {', '.join(changed)}. "
+                "Restore that, or write a new result."
+            )
+    return dict(shared)
+
+
+def execute(study: Study, options: Options) -> Summary:
+    started, out = time.perf_counter(), options.out
+    target = Path(os.path.realpath(out))
+    if any(each.resolve().is_relative_to(target) for each in input_files(study.case)):
+        raise InputError(f"{out} is an input of this case; write to another name.")
+    with (
+        claim(out, world(), options.resume, options.overwrite, not options.temporary) as folder,
+        ExitStack() as held,
+    ):
+        found = study.carry_out(Job(study, options, folder, held))
+    model, backend = build_model(study.case), options.choice.backend
+    return {
+        "kind": study.kind,
+        "result": str(out),
+        "backend": backend.name,
+        "device": backend.device,
+        "ranks": world().size,
+        "cells": list(Mesh.of(model).cells),
+        **found,
+        "units": {kind: measure.unit for kind, measure in model.measures.items()},
+        "seconds": time.perf_counter() - started,
+    }
+
+
+def solve(
+    study: Study, out: Destination, backend: str, resume: bool, overwrite: bool
+) -> xr.Dataset:
+    """A study as a public function runs it: lazy and on disk with `out`, else in memory."""
+    choice = select_backend(backend)
+    if out is not None:
+        execute(study, Options(Path(out), choice, resume, overwrite))
+        return open_result(Path(out))
+    if resume or world().size > 1:
+        raise InputError("Resuming, and running under MPI, need a result on disk: pass `out`.")
+    with tempfile.TemporaryDirectory(prefix="gpu-pnp-") as folder:
+        path = Path(folder) / "result.zarr"
+        execute(study, Options(path, choice, temporary=True))
+        return open_result(path).load()

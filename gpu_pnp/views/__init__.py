@@ -1,0 +1,1 @@
+"""Plots and exports. They read a result and nothing else."""
