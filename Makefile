@@ -8,7 +8,7 @@ CUDA ?= $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/d
 BIN := .venv/bin
 comma := ,
 
-.PHONY: demo install test lint
+.PHONY: demo install test validate lint
 demo: install
 	mkdir -p demo
 	$(BIN)/gpu-pnp example charges3d > demo/charges3d.toml
@@ -18,8 +18,13 @@ demo: install
 install: .venv/has-base$(CUDA)
 
 # Each worker has a core, so threads would only wait for each other.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: .venv/has-dev$(CUDA)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not long'
+
+validate: .venv/has-dev$(CUDA)
+	$(PYTEST) -m long
 
 lint: .venv/has-dev$(CUDA)
 	$(BIN)/ruff check .

@@ -15,8 +15,10 @@ _WHERE = {"device": "pore", "region": "box"}
 
 def _build_mesh(voxels: Voxels) -> None:
     mesh = voxels.mesh
-    x = np.concatenate([mesh.faces(0)[:1], mesh.centres(0), mesh.faces(0)[-1:]])
-    points = np.stack(np.meshgrid(x, mesh.centres(1), mesh.centres(2), indexing="ij"), axis=-1)
+    x = np.concatenate([mesh.lines[0].faces[:1], mesh.lines[0].centres, mesh.lines[0].faces[-1:]])
+    points = np.stack(
+        np.meshgrid(x, mesh.lines[1].centres, mesh.lines[2].centres, indexing="ij"), axis=-1
+    )
     index = np.arange(points.size // 3).reshape(points.shape[:3])
 
     def simplices(nodes: np.ndarray, kind: int, name: int) -> list[int]:

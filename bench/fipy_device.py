@@ -31,7 +31,7 @@ class _LocalTerm(fipy.ImplicitSourceTerm):  # type: ignore[misc]
 class FipyDevice:
     def __init__(self, voxels: Voxels) -> None:
         self._model = model = voxels.model
-        (nx, ny, nz), (dx, dy, dz) = voxels.mesh.cells, voxels.mesh.widths
+        (nx, ny, nz), (dx, dy, dz) = voxels.mesh.cells, voxels.mesh.unit_widths
         self._cell_volume = dx * dy * dz
         self._mesh = mesh = fipy.PeriodicGrid3DTopBottomFrontBack(dx, dy, dz, nx, ny, nz)
         self._fluid, kappa, self._fixed = (

@@ -26,6 +26,23 @@ def sphere_pack(n: int) -> pnp.Case:
     return workload_case("nanopore", n).updated({f"medium.{k}": v for k, v in medium.items()})
 
 
+def stretched_pore(ratio: float) -> pnp.Case:
+    """A smooth charged pore, in baths whose cells grow to `ratio` times its own."""
+    half, fine = 2.17 * ratio, {"finest": 0.5, "growth": 1.3}
+    across = fine | {"at": [[-6, 6]]}
+    grid = {
+        "size": 2 * half,
+        "origin": -half,
+        "x": fine | {"at": [6, 26]},
+        "y": across,
+        "z": across,
+    }
+    membrane = {"name": "membrane", "region": "6 < x < 26 & hypot(y, z) > 1.5 + 0.2*(x - 6)"}
+    membrane |= {"relative_permittivity": "2", "surface_charge": "-1 mC/m^2"}
+    medium = {"temperature": "298.15 K", "relative_permittivity": 80}
+    return workload_case("nanopore", 2).updated({"grid": grid, "medium": medium, "solid": membrane})
+
+
 def iterations(case: pnp.Case, backend: str) -> list[int]:
     """From a guess of zero: Poisson, and a transport step of 1 ns and of 1 ms."""
     model = build_model(case.updated({"solver.rtol": 1e-8, "solver.preconditioner": "multigrid"}))
@@ -55,6 +72,10 @@ def main() -> None:
         ("nanopore", lambda n: workload_case("nanopore", n)),
     ):
         rows += [[name, f"{n}^3", *iterations(make(n), options.backend)] for n in options.size]
+    for ratio in (20, 1000):
+        rows.append(
+            [f"stretched by {ratio}", "", *iterations(stretched_pore(ratio), options.backend)]
+        )
     print_table(rows)
 
 

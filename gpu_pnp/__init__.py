@@ -15,12 +15,14 @@ if TYPE_CHECKING:
         Grid,
         Medium,
         Output,
+        Solid,
         Solver,
         Species,
         Time,
         Units,
     )
     from gpu_pnp.simulation.stepping import Simulation
+    from gpu_pnp.studies.converge import converge
     from gpu_pnp.studies.run import run
     from gpu_pnp.studies.steady import steady
     from gpu_pnp.studies.sweep import sweep
@@ -36,12 +38,14 @@ __all__ = [
     "PnpError",
     "PnpWarning",
     "Simulation",
+    "Solid",
     "Solver",
     "SolverError",
     "Species",
     "Time",
     "Units",
     "__version__",
+    "converge",
     "load_case",
     "run",
     "steady",
@@ -52,7 +56,7 @@ _HOMES = {
     "Case": "case.definition",
     "load_case": "case.load",
     "Simulation": "simulation.stepping",
-    **{name: f"studies.{name}" for name in ("run", "steady", "sweep")},
+    **{name: f"studies.{name}" for name in ("converge", "run", "steady", "sweep")},
 }
 
 if not TYPE_CHECKING:

@@ -1,10 +1,11 @@
-// Kernels over the faces of one terminal. `cells` lists the cell behind each face, and fluxes
-// are per unit of cell volume.
+// Kernels over the faces of one terminal. `cells` lists the cell behind each face, and flows
+// are in the mesh's unit volume.
 #include "cell.cuh"
 #include "means.cuh"
 
 // Ties a species to a reservoir on the face itself, half a cell away: inflow = supply - drain c.
-// The face's potential follows from the displacement through it; `depth` is h^2 / (2 kappa).
+// The face's potential follows from the displacement through it; `depth` is the resistance
+// of that half cell.
 struct reservoir : Pointwise<> {
   Indices cells;
   In conductance;
@@ -16,7 +17,7 @@ struct reservoir : Pointwise<> {
   double cell_excess_share;
   TableOrConstant excess;
   TableOrConstant diffusivity;
-  TableOrConstant fluid;
+  In aperture;
   double valence;
   double scale;
   Index mean;
@@ -33,7 +34,7 @@ struct reservoir : Pointwise<> {
     const real outside = real(valence) * (potential[at] + depth[face] * displacement) +
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
     const real rise = outside - energy[at];
-    const real open = real(scale) * diffusivity.flat(at) * fluid.flat(at);
+    const real open = real(scale) * diffusivity.flat(at) * aperture[face];
     const real in = open > 0 ? open * face_mobility(mean, level[face], -rise) : real(0);
     const real out = open > 0 ? face_mobility(mean, open, rise) : real(0);
     supply[face] = in;

@@ -96,9 +96,16 @@ struct PerAxis {
 };
 using Faces = PerAxis<In>;  // the value on each cell's upper face
 using FacesOut = PerAxis<Out>;
+using FacesOrConstants = PerAxis<FieldOrConstant>;
 using Tables = PerAxis<Table>;
 using Triple = PerAxis<double>;
-using Counts = PerAxis<Index>;
+using IndexTables = PerAxis<Indices>;
+
+// A table for each axis, read at a cell's place along it.
+template <typename Item>
+PNP_INLINE auto along(const PerAxis<Item>& tables, int axis, const Site& at) {
+  return tables[axis][axis == 0 ? at.i : axis == 1 ? at.j : at.k];
+}
 
 // What one cell adds to the launch's sums and maxima, always in float64.
 constexpr int kMostTotals = 8;

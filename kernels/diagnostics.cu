@@ -1,20 +1,22 @@
 // Charge density, and the numbers recorded at every step.
 #include "cell.cuh"
 
-// out = base + two species' charge. Totals: net charge, and the ions' charge without signs.
+// out = base + two species' charge in the fluid. Totals: net charge, and the ions' charge without signs.
 struct charge_density : Pointwise<2> {
   FieldOrConstant base;
   double first_valence;
   In first;
   double second_valence;
   In second;
+  FieldOrConstant fluid;
   Out out;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
+    // The ions cancel before they are weighted, which keeps the net charge of a large cell.
     const double one = first_valence * first[at], other = second_valence * second[at];
-    const real value = real(one + other + base[at]);
+    const real value = real((one + other) * fluid[at] + base[at]);
     out[at] = value;
     totals.sum[0] = value;
-    totals.sum[1] = magnitude(one) + magnitude(other);
+    totals.sum[1] = (magnitude(one) + magnitude(other)) * fluid[at];
   }
 };
 PNP_ENTRY(charge_density)
@@ -30,9 +32,10 @@ struct species_totals : Pointwise<3, 2> {
     const real c = density[at];
     const double entropy = logarithm(c > 0 ? c : real(1));
     const double external = valence * potential[at] + excess[at];
-    totals.sum[0] = c;
-    totals.sum[1] = c * (entropy + external);
-    totals.sum[2] = c * (1 + magnitude(entropy) + magnitude(external));
+    const double amount = double(c) * fluid[at];
+    totals.sum[0] = amount;
+    totals.sum[1] = amount * (entropy + external);
+    totals.sum[2] = amount * (1 + magnitude(entropy) + magnitude(external));
     totals.peak[0] = c;
     totals.peak[1] = fluid[at] > 0 ? -double(c) : kLowest;
   }
@@ -45,16 +48,15 @@ struct field_totals : Stencil<3, 2> {
   InWithGhosts potential;
   In potential_before;
   FieldOrConstant fixed_charge;
-  FieldOrConstant kappa;
-  Triple coupling;
+  FacesOrConstants weights;
+  Triple scale;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real here = potential[cell];
     double stored = 0;
     real steepest = 0;
     PNP_AXES(axis) {
       const real jump = cell.linked[axis] * (potential[cell.high[axis]] - here);
-      stored += coupling[axis] * square(jump) *
-                harmonic_mean(kappa[cell], kappa[cell.high[axis]]);
+      stored += scale[axis] * square(jump) * weights[axis][cell];
       steepest = larger(magnitude(jump), steepest);
     }
     totals.sum[0] = double(fixed_charge[cell]) * here;
@@ -78,3 +80,42 @@ struct crowding_energy : Pointwise<1> {
   }
 };
 PNP_ENTRY(crowding_energy)
+
+// How well double layers are resolved. `out` is (h / Debye length)^2, with h the fluid's width across
+// the layer, where the ions' charge bends psi by more than `least_bend`; elsewhere it is 0.
+// `widths` are in units of `unit`. Totals: the unsigned charge, and that weighted by min(out, most).
+struct layer_resolution : Stencil<2> {
+  InWithGhosts charge;
+  In screening;
+  FieldOrConstant kappa;
+  FieldOrConstant fluid;
+  FieldOrConstant inverse_volume;
+  Tables widths;
+  Tables linked_below;
+  double unit;
+  double least_bend;
+  double least_imbalance;
+  double most;
+  Out out;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    const double here = charge[cell];
+    double steps = 0, slopes = 0;
+    PNP_AXES(axis) {
+      const Place low = cell.low[axis], high = cell.high[axis];
+      const double up = fluid[high] > 0 ? cell.linked[axis] * square(charge[high] - here) : 0.0;
+      const double down = fluid[low] > 0 ? square(charge[low] - here) : 0.0;
+      const double step = along(linked_below, axis, cell) > 0 ? larger(up, down) : up;
+      steps += step;
+      slopes += step / square(along(widths, axis, cell));
+    }
+    const double scale = square(unit * fluid[cell] * inverse_volume[cell]);
+    const double reach = slopes > 0 && fluid[cell] > 0 ? steps / slopes * scale / kappa[cell] : 0.0;
+    const bool is_layer = magnitude(here) * reach > least_bend &&
+                          magnitude(here) > least_imbalance * screening[cell];
+    const double ratio = is_layer ? reach * screening[cell] : 0.0;
+    out[cell] = real(ratio);
+    totals.sum[0] = magnitude(here) * fluid[cell];
+    totals.sum[1] = totals.sum[0] * smaller(ratio, most);
+  }
+};
+PNP_ENTRY(layer_resolution)

@@ -12,9 +12,10 @@ struct damped_sum : Pointwise<1, 2> {
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real step = local[at], size = magnitude(step), whole = smooth[at] + step;
     const real kept = (1 + logarithm(larger(size, real(1)))) / larger(size, real(1));
-    const real damped = smooth[at] + step * (1 - fluid[at] + fluid[at] * kept);
+    const real wet = fluid[at] > 0 ? real(1) : real(0);
+    const real damped = smooth[at] + step * (1 - wet + wet * kept);
     out[at] = damped;
-    totals.peak[1] = fluid[at] * magnitude(damped);
+    totals.peak[1] = wet * magnitude(damped);
     totals.sum[0] = square(whole);
     totals.peak[0] = magnitude(whole);
   }
@@ -40,18 +41,21 @@ struct packing_mismatch : Pointwise<0, 2> {
 PNP_ENTRY(packing_mismatch)
 
 // Total: the largest |end - start - (middle - start) / fraction| over its allowance,
-// which is min(|end| + typical, most).
+// which is min(|end| + typical, most). A cut cell counts by its share of fluid.
 struct step_error : Pointwise<0, 1> {
   In start;
   In middle;
   In end;
+  FieldOrConstant fluid;
+  FieldOrConstant inverse_volume;
   double fraction;
   double typical;
   double most;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const double first = start[at], last = end[at];
     const double bend = last - first - (middle[at] - first) / fraction;
-    totals.peak[0] = magnitude(bend) / smaller(magnitude(last) + typical, most);
+    totals.peak[0] = double(fluid[at]) * inverse_volume[at] * magnitude(bend) /
+                     smaller(magnitude(last) + typical, most);
   }
 };
 PNP_ENTRY(step_error)

@@ -1,4 +1,5 @@
 // Conjugate gradients. The scalars never leave the device.
+// In a norm each row counts times its `row_scale`, so that small cells are not overlooked.
 #include "cell.cuh"
 #include "operator.cuh"
 
@@ -6,14 +7,15 @@
 struct residual : Stencil<2> {
   In diagonal;
   Faces weights;
+  FieldOrConstant row_scale;
   In rhs;
   InWithGhosts x;
   Out r;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], left = given - apply_operator(cell, diagonal, weights, x);
     r[cell] = left;
-    totals.sum[0] = square(left);
-    totals.sum[1] = square(given);
+    totals.sum[0] = square(double(left) * row_scale[cell]);
+    totals.sum[1] = square(double(given) * row_scale[cell]);
   }
 };
 PNP_ENTRY(residual)
@@ -28,6 +30,7 @@ enum JacobiState { kAlpha, kBeta, kDone, kIterations, kThreshold, kResidual };
 struct jacobi_start : Stencil<2> {
   In diagonal;
   Faces weights;
+  FieldOrConstant row_scale;
   In rhs;
   InWithGhosts x;
   Out z;
@@ -35,8 +38,8 @@ struct jacobi_start : Stencil<2> {
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], left = given - apply_operator(cell, diagonal, weights, x);
     z[cell] = p[cell] = left * reciprocal_or_zero(matrix_diagonal(cell, diagonal, weights));
-    totals.sum[0] = square(left);
-    totals.sum[1] = square(given);
+    totals.sum[0] = square(double(left) * row_scale[cell]);
+    totals.sum[1] = square(double(given) * row_scale[cell]);
   }
 };
 PNP_ENTRY(jacobi_start)
@@ -55,6 +58,7 @@ PNP_ENTRY(jacobi_reset)
 struct jacobi_apply : Stencil<5> {
   In diagonal;
   Faces weights;
+  FieldOrConstant row_scale;
   InWithGhosts p;
   In z;
   Out q;
@@ -70,7 +74,7 @@ struct jacobi_apply : Stencil<5> {
     totals.sum[1] = correction * left;
     totals.sum[2] = correction * product;
     totals.sum[3] = double(scaled) * product;
-    totals.sum[4] = left * left;
+    totals.sum[4] = square(left * row_scale[cell]);
   }
 };
 PNP_ENTRY(jacobi_apply)
@@ -175,12 +179,13 @@ struct cg_update : Pointwise<1> {
   InOut r;
   In p;
   In q;
+  FieldOrConstant row_scale;
   Scalars state;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real alpha = real(state[kCgAlpha]), left = r[at] - alpha * q[at];
     x[at] += alpha * p[at];
     r[at] = left;
-    totals.sum[0] = square(left);
+    totals.sum[0] = square(double(left) * row_scale[at]);
   }
 };
 PNP_ENTRY(cg_update)

@@ -1,4 +1,5 @@
-// Geometric multigrid. A coarse cell joins `ratio` (1 or 2) fine cells along each axis.
+// Geometric multigrid. A coarse cell joins one or two fine cells along each axis: those from
+// its entry in `starts` up to the next.
 // Smoothing is weighted Jacobi, which has no colouring to break on odd periodic sizes.
 #include "cell.cuh"
 #include "operator.cuh"
@@ -59,12 +60,12 @@ PNP_ENTRY(smooth)
 // The fine cells of one coarse cell: the first, and whether each axis has a second.
 struct Children {
   Index first, step[3];
-  PNP_INLINE Children(const Box& fine, const Counts& ratio, const Site& coarse) {
-    const Index i = coarse.i * ratio[0], j = coarse.j * ratio[1], k = coarse.k * ratio[2];
+  PNP_INLINE Children(const Box& fine, const IndexTables& starts, const Site& coarse) {
+    const Index i = starts[0][coarse.i], j = starts[1][coarse.j], k = starts[2][coarse.k];
     first = fine.row(i, j) + fine.column(k);
-    step[0] = ratio[0] == 2 && i + 1 < fine.cells[0] ? fine.stored(1) * fine.stored(2) : 0;
-    step[1] = ratio[1] == 2 && j + 1 < fine.cells[1] ? fine.stored(2) : 0;
-    step[2] = ratio[2] == 2 && k + 1 < fine.cells[2] ? 1 : 0;
+    step[0] = (starts[0][coarse.i + 1] - i - 1) * fine.stored(1) * fine.stored(2);
+    step[1] = (starts[1][coarse.j + 1] - j - 1) * fine.stored(2);
+    step[2] = starts[2][coarse.k + 1] - k - 1;
   }
   // Sums over the children; with `top` set, only over those on the upper side of that axis.
   template <typename Value>
@@ -88,27 +89,33 @@ struct Children {
 // So does the part of the diagonal that ties a cell to a boundary; the bulk part only adds.
 struct coarsen : Stencil<> {
   Box fine;
-  Counts ratio;
+  IndexTables starts;
   Table fine_diagonal;
   TableOrConstant fine_bulk;
   double bulk_scale;
-  double contact_scale;
+  TableOrConstant bulk_weight;
+  Tables contact_scales;
+  Tables face_scales;
   Tables fine_weights;
   Out diagonal;
   Out bulk;
   FacesOut weights;
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
-    const Children children(fine, ratio, cell);
-    const auto bulk_at = [&](Index at) { return real(bulk_scale) * fine_bulk.flat(at); };
+    const Children children(fine, starts, cell);
+    const auto bulk_at = [&](Index at) {
+      return real(bulk_scale) * bulk_weight.flat(at) * fine_bulk.flat(at);
+    };
     const real held = children.sum(bulk_at);
     const real contact =
         children.sum([&](Index at) { return positive_part(fine_diagonal[at] - bulk_at(at)); });
     bulk[cell] = held;
-    diagonal[cell] = held + real(contact_scale) * contact;
+    real weakened = contact;
+    PNP_AXES(axis) weakened *= along(contact_scales, axis, cell);
+    diagonal[cell] = held + weakened;
     PNP_AXES(axis) {
       const Table source = fine_weights[axis];
       const real across = children.sum([&](Index at) { return source[at]; }, axis);
-      weights[axis][cell] = cell.linked[axis] * across / real(ratio[axis]);
+      weights[axis][cell] = cell.linked[axis] * across * along(face_scales, axis, cell);
     }
   }
 };
@@ -116,11 +123,11 @@ PNP_ENTRY(coarsen)
 
 struct restrict_sum : Pointwise<> {
   Box fine;
-  Counts ratio;
+  IndexTables starts;
   Table values;
   Out out;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    out[at] = Children(fine, ratio, at).sum([&](Index child) { return values[child]; });
+    out[at] = Children(fine, starts, at).sum([&](Index child) { return values[child]; });
   }
 };
 PNP_ENTRY(restrict_sum)
@@ -128,13 +135,13 @@ PNP_ENTRY(restrict_sum)
 // Cells outside the system (inverse = 0) stay zero.
 struct prolong_add : Pointwise<> {
   Box coarse;
-  Counts ratio;
+  IndexTables parents;
   Table correction;
   In inverse;
   InOut x;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    const Index row = coarse.row(at.i >> (ratio[0] - 1), at.j >> (ratio[1] - 1));
-    const real added = correction[row + coarse.column(at.k >> (ratio[2] - 1))];
+    const Index row = coarse.row(parents[0][at.i], parents[1][at.j]);
+    const real added = correction[row + coarse.column(parents[2][at.k])];
     x[at] += inverse[at] != 0 ? added : real(0);
   }
 };

@@ -20,11 +20,13 @@ struct potential_energy : Pointwise<0, 2> {
 };
 PNP_ENTRY(potential_energy)
 
+// D times the face's open area / distance. `fluid` is the volume that ions can fill in a cell.
 PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const FieldOrConstant& diffusivity,
-                                 const FieldOrConstant& fluid) {
+                                 const FieldOrConstant& fluid, const FacesOrConstants& apertures) {
   const Place far = cell.high[axis];
-  return cell.linked[axis] * fluid[cell] * fluid[far] *
-         harmonic_mean(diffusivity[cell], diffusivity[far]);
+  const real open = cell.linked[axis] * apertures[axis][cell];
+  const real mean = harmonic_mean(diffusivity[cell], diffusivity[far]);
+  return smaller(fluid[cell], fluid[far]) > 0 ? open * mean : real(0);
 }
 
 // The operator, and g for the guess c = guess + extrapolation (guess - guess_before).
@@ -33,6 +35,7 @@ struct assemble : Stencil<> {
   double shift;
   FieldOrConstant diffusivity;
   FieldOrConstant fluid;
+  FacesOrConstants apertures;
   Index mean;
   FieldOrConstant storage;
   Triple scale;
@@ -48,12 +51,12 @@ struct assemble : Stencil<> {
     const bool wet = fluid[cell] > 0;
     const real start = guess[cell] + real(extrapolation) * (guess[cell] - guess_before[cell]);
     PNP_AXES(axis) {
-      const real open = real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid);
+      const real open = real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real mobility = face_mobility(mean, factor, energy[cell.high[axis]] - here);
       weights[axis][cell] = open > 0 ? open * mobility : real(0);
     }
     boltzmann[cell] = wet ? factor : real(0);
-    diagonal[cell] = wet ? storage[cell] * factor : real(0);
+    diagonal[cell] = wet ? storage[cell] * fluid[cell] * factor : real(0);
     slotboom[cell] = wet ? positive_part(start) / factor : real(0);
   }
 };
@@ -65,6 +68,7 @@ PNP_ENTRY(assemble)
 struct positivity_sweep : Stencil<4> {
   In diagonal;
   Faces weights;
+  FieldOrConstant row_scale;
   In rhs;
   InWithGhosts slotboom;
   Out out;
@@ -81,8 +85,8 @@ struct positivity_sweep : Stencil<4> {
     const real value = diag == 0 ? real(0) : gathered / diag;
     totals.sum[0] = given;
     totals.sum[1] = double(diagonal[cell]) * value;
-    totals.sum[2] = square(given - product);
-    totals.sum[3] = square(diag * here);
+    totals.sum[2] = square(double(given - product) * row_scale[cell]);
+    totals.sum[3] = square(double(diag * here) * row_scale[cell]);
     out[cell] = value;
   }
 };
@@ -103,12 +107,13 @@ struct concentration : Pointwise<1, 1> {
 };
 PNP_ENTRY(concentration)
 
-// N on each upper face. Total: the dissipation, sum of -N . grad(ln g).
+// N on each upper face, times its area over a unit cell's. Total: the dissipation, sum of -N . grad(ln g).
 struct face_flux : Stencil<1> {
   InWithGhosts energy;
   InWithGhosts density;
   FieldOrConstant diffusivity;
   FieldOrConstant fluid;
+  FacesOrConstants apertures;
   Index mean;
   Triple inverse_distance;
   FacesOut flux;
@@ -118,7 +123,7 @@ struct face_flux : Stencil<1> {
     PNP_AXES(axis) {
       const real far = density[cell.high[axis]], rise = energy[cell.high[axis]] - energy[cell];
       const real inverse = real(inverse_distance[axis]);
-      const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid);
+      const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real net = face_mobility(mean, near, rise) - face_mobility(mean, far, -rise);
       const real value = open > 0 ? open * net : real(0);
       const real fall = logarithm(near) - logarithm(far) - rise;

@@ -52,28 +52,31 @@ struct dot : Pointwise<1> {
 };
 PNP_ENTRY(dot)
 
-// x = max(x, 0). Totals: the sum before, the sum after.
+// x = max(x, 0). Totals: the weighted sum before, and after.
 struct drop_negative : Pointwise<2> {
   InOut x;
+  FieldOrConstant weight;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real before = x[at], after = positive_part(before);
     x[at] = after;
-    totals.sum[0] = before;
-    totals.sum[1] = after;
+    totals.sum[0] = double(before) * weight[at];
+    totals.sum[1] = double(after) * weight[at];
   }
 };
 PNP_ENTRY(drop_negative)
 
-// weights = base + scale * harmonic mean of the coefficient in the two cells
+// weights = base + scale * aperture * harmonic mean of the coefficient in the two cells
 struct face_conductances : Stencil<> {
   FacesOut weights;
   Faces base;
   double base_scale;
   FieldOrConstant coefficient;
+  FacesOrConstants apertures;
   Triple scale;
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
-      const real mean = harmonic_mean(coefficient[cell], coefficient[cell.high[axis]]);
+      const real mean = apertures[axis][cell] *
+                        harmonic_mean(coefficient[cell], coefficient[cell.high[axis]]);
       weights[axis][cell] =
           real(base_scale) * base[axis][cell] + cell.linked[axis] * real(scale[axis]) * mean;
     }

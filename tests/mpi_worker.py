@@ -11,21 +11,24 @@ from pathlib import Path
 import numpy as np
 
 import gpu_pnp as pnp
+from devices import cone, sphere
 from emulation.standin import emulated_gpu
 from gpu_pnp.grid.work import WorkArrays
 from gpu_pnp.parallel.world import world
 from gpu_pnp.tools.probes import probe_cases
-from support import cell, example
+from support import cell, example, voxel_pore
 
 VOLTAGE = "boundary.x_low.potential"
 
 
 def jobs():
-    jacobi, spectral, walls, device = (
+    jacobi, spectral, walls, device, shaped = (
         case.updated({"output.flux": True}) for _, case in probe_cases("float64")
     )
     solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
-    pore = example("nanopore", {"grid.cells": [43, 29, 31], "time": {"end": 0.2, "dt": 0.2}})
+    pore = voxel_pore({"grid.cells": [43, 29, 31], "time": {"end": 0.2, "dt": 0.2}})
+    grains = [{"name": "grains", "region": solid & np.roll(solid, 1, 0), "smooth": True}]
+    grains[0] |= {"kappa": 0.1, "surface_charge": 0.01}
     plane = {"grid": {"cells": [13, 2]}, "medium.fixed_charge": "cos(2*pi*x)"}
     return {
         "jacobi": (pnp.run, jacobi),
@@ -34,6 +37,11 @@ def jobs():
         "walls": (pnp.run, walls.updated({"solver.preconditioner": "spectral"})),
         "device": (pnp.run, device.updated({"solver.rtol": 1e-10})),
         "pores": (pnp.run, jacobi.updated({"medium.solid": solid, "medium.neutralize": True})),
+        "shaped": (pnp.run, shaped),
+        "cone": (pnp.steady, cone(finest=0.7).updated({"output.flux": True})),
+        "scan": (pnp.run, jacobi.updated({"solid": grains, "medium.neutralize": True})),
+        "ball": (pnp.steady, sphere("electrode", 2, (0.1, 0.2, 0.3), level=0.5)),
+        "converge": (pnp.converge, cell(23, 6, 1.0)),
         "plane": (pnp.run, spectral.updated(plane)),
         "implicit": (pnp.run, walls.updated({"time.scheme": "implicit"})),
         "deep multigrid": (pnp.run, pore.updated({"solver.preconditioner": "multigrid"})),

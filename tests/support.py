@@ -11,14 +11,19 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pytest
 
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import open_backend
 from gpu_pnp.cli.app import main
 from gpu_pnp.examples import example_text
+from gpu_pnp.simulation.stationary import SteadyState
+from gpu_pnp.tools.workloads import workload_case
 
 ROOT = Path(__file__).parent.parent
 MEANS = ["harmonic", "geometric", "arithmetic", "entropic"]
+# For a test whose grid is coarse on purpose.
+coarse = pytest.mark.filterwarnings("ignore:.*Debye length")
 PROGRAM = [sys.executable, "-m", "gpu_pnp"]
 
 
@@ -42,10 +47,21 @@ def example(name, changes=None):
     return pnp.Case(**tomllib.loads(example_text(name))).updated(changes or {})
 
 
+def voxel_pore(changes):
+    return workload_case("nanopore", 48).updated(changes)
+
+
 def write_example(folder, name):
     path = folder / f"{name}.toml"
     path.write_text(example_text(name))
     return path
+
+
+def solved(case, backend="cpu"):
+    """A steady state without a result on disk, and without its warnings."""
+    solution = SteadyState(case, backend)
+    solution.solve()
+    return solution
 
 
 def finish(case, backend):

@@ -51,6 +51,6 @@ def test_every_public_name_and_key_is_documented():
     for name in {*pnp.__all__, *members} - {"__version__"}:
         assert re.search(rf"[`.]{name}\b", api), name
         assert hasattr(pnp, name) or name in members
-    for table in schema.Tables.model_fields:
-        for key in getattr(schema, table.title()).model_fields:
+    for table in {*map(str.title, schema.Tables.model_fields), "GridAxis"} - {"Parameters"}:
+        for key in getattr(schema, table).model_fields:
             assert f"`{key}`" in keys, key

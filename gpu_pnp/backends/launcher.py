@@ -16,11 +16,12 @@ from gpu_pnp.backends.base import Array, Box
 from gpu_pnp.backends.sources import Signature, signatures
 
 _PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
-_PER_AXIS["Counts"] = "Index"
+_PER_AXIS |= {"IndexTables": "Indices", "FacesOrConstants": "FieldOrConstant"}
 _FIELDS = frozenset({"In", "InWithGhosts", "Out", "InOut", "SinglePrecision"})
 FIXED_DTYPES: dict[str, np.dtype[Any]] = {
     "SinglePrecision": np.dtype("float32"),
     "Indices": np.dtype("int64"),
+    "IndexTables": np.dtype("int64"),
     "Scalars": np.dtype("float64"),
 }
 _WORDS = {

@@ -7,10 +7,13 @@ from typing import Any
 from gpu_pnp.case.faults import Faults
 from gpu_pnp.case.formula import Formula
 from gpu_pnp.case.model import GridSpec
-from gpu_pnp.case.readers.fields import open_field
+from gpu_pnp.case.parameters import Parameters
+from gpu_pnp.case.readers.fields import fits, open_field
 from gpu_pnp.case.samplers import Bound, Points, Sampler, callable_variables, constant_sampler
 from gpu_pnp.case.units import Scales
-from gpu_pnp.case.values import File, FormulaWithUnit, read_text_value
+from gpu_pnp.case.values import File, FormulaWithUnit
+
+_RADIUS_HINT = ' Set grid.axisymmetric, or define it under [parameters], as in r = "hypot(y, z)".'
 
 
 def check_bound(value: float, bound: Bound) -> None:
@@ -25,9 +28,11 @@ def check_bound(value: float, bound: Bound) -> None:
 class Converter:
     """A faulty value is recorded in `faults` and replaced by 1, so that checking can go on."""
 
-    def __init__(self, faults: Faults, scales: Scales | None) -> None:
+    def __init__(self, faults: Faults, scales: Scales | None, parameters: Parameters) -> None:
         self.faults = faults
         self.scales = scales
+        self.parameters = parameters
+        self.notes: list[str] = []
         self.grid: GridSpec | None = None
         self.timed_keys: list[str] = []
 
@@ -37,6 +42,16 @@ class Converter:
         if unit is not None:
             raise ValueError(f"has the unit {unit!r}, but the case has no [units] table.")
         return 1.0
+
+    def agreed_unit(self, spec: File, stated: str | None, kind: str) -> str | None:
+        """The unit of a file, which the file itself or the case may state."""
+        if (
+            stated
+            and spec.unit
+            and not math.isclose(*(self.factor(u, kind) for u in (stated, spec.unit)))
+        ):
+            raise ValueError(f"states the unit {stated!r}, but the case {spec.unit!r}.")
+        return spec.unit or stated
 
     def number(self, key: str, value: Any, kind: str, bound: Bound = "any") -> float:
         constant = self.field(key, value, kind, bound).constant
@@ -59,9 +74,12 @@ class Converter:
             if value is None:  # already reported
                 return constant_sampler(key, 1.0)
             sampler, unit = self._open(key, value, kind, species)
-            axes = self.grid.axes if self.grid else "xyz"
+            axes = self.grid.axes if self.grid else "xyzr"
             if absent := sampler.variables - {*axes, "t"}:
-                raise ValueError(f"uses {min(absent)}, but the grid has only {', '.join(axes)}.")
+                hint = _RADIUS_HINT * ("r" in absent)
+                raise ValueError(
+                    f"uses {min(absent)}, but the grid has only {', '.join(axes)}.{hint}"
+                )
             if sampler.timed and time == "refused":
                 raise ValueError("cannot depend on t.")
             if sampler.timed and time == "varies":
@@ -83,9 +101,9 @@ class Converter:
     ) -> tuple[Sampler, str | None]:
         unit = None
         if isinstance(value, FormulaWithUnit):
-            value, unit = Formula(value.formula), value.unit
+            value, unit = Formula(value.formula, self.parameters), value.unit
         elif isinstance(value, str):
-            value, unit = read_text_value(value)
+            value, unit = self.parameters.read(value)
         if isinstance(value, float):
             return constant_sampler(key, value), unit
         if isinstance(value, Formula):
@@ -102,24 +120,25 @@ class Converter:
             def call(points: Points, time: float) -> Any:
                 return value(*(time if name == "t" else points.coordinates[name] for name in names))
 
-            return Sampler(key, call, variables=frozenset(names)), None
+            return Sampler(key, call, variables=frozenset(names), on_device=True), None
         if isinstance(value, File):
             return self._open_file(key, value, self.grid, kind, species)
-        if tuple(value.shape) != self.grid.cells:
-            raise ValueError(f"has shape {tuple(value.shape)}, but the grid has {self.grid.cells}.")
-        return Sampler(key, lambda points, time: value[points.slab], gridded=True), None
+        shape = tuple(value.shape)
+        if not fits(shape, self.grid.counts):
+            raise ValueError(f"has shape {shape}, but the grid has {self.grid.counts}.")
+        return Sampler(
+            key, lambda points, time: value[points.slab], gridded=True, shape=shape
+        ), None
 
     def _open_file(
         self, key: str, spec: File, grid: GridSpec, kind: str, species: str | None
     ) -> tuple[Sampler, str | None]:
         try:
-            read, stated = open_field(
+            found = open_field(
                 spec, grid, species, kind == "mask", lambda unit: self.factor(unit, "length")
             )
-            if stated and spec.unit:
-                factors = self.factor(stated, kind), self.factor(spec.unit, kind)
-                if not math.isclose(*factors):
-                    raise ValueError(f"states the unit {stated!r}, but the case {spec.unit!r}.")
+            unit = self.agreed_unit(spec, found.unit, kind)
         except ValueError as error:
             raise ValueError(f"{spec.file} {error}") from None
-        return Sampler(key, read, gridded=True), spec.unit or stated
+        self.notes += [f"{key}: {spec.file} {found.note}"] if found.note else []
+        return Sampler(key, found.read, gridded=True, shape=found.shape), unit

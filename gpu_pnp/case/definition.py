@@ -1,20 +1,26 @@
 """The case: all tables, checked against each other."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from gpu_pnp.case.faults import CaseError, Faults
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.overrides import raw_tables, set_value
+from gpu_pnp.case.parameters import Parameters, unused_parameters
 from gpu_pnp.case.resolve import resolve
 from gpu_pnp.case.schema import Tables
-from gpu_pnp.case.table import salvage
+from gpu_pnp.case.table import EVALUATE, normal_key, salvage
 
 
 class Case(Tables):
     """A whole problem, as frozen and validated data. Its arguments are the case file's tables."""
 
     def __init__(self, /, **given: Any) -> None:
+        named = next((v for key, v in given.items() if normal_key(key) == "parameters"), None)
+        scope = EVALUATE.set(
+            Parameters(named).number if named and isinstance(named, Mapping) else None
+        )
         try:
             super().__init__(**given)
         except CaseError as error:
@@ -23,6 +29,8 @@ class Case(Tables):
             seen = [f"{key}." for key, _ in error.faults]
             fresh = [f for f in further.found if not f"{f[0]}.".startswith(tuple(seen))]
             raise CaseError(error.faults + fresh) from None
+        finally:
+            EVALUATE.reset(scope)
         build_model(self)
 
     def updated(self, values: Mapping[str, Any]) -> "Case":
@@ -43,4 +51,6 @@ def build_model(case: Case) -> Model:
     faults = Faults()
     model = resolve(case, faults)
     faults.raise_if_any()
-    return model
+    unused = unused_parameters(raw_tables(case))
+    notes = [f"parameters.{name} is used nowhere, so it changes nothing." for name in unused]
+    return replace(model, notes=(*model.notes, *notes))

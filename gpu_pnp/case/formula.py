@@ -3,11 +3,12 @@
 import ast
 import functools
 import itertools
+import keyword
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from gpu_pnp.case.faults import excerpt, suggestion
 
 Library = Callable[[str], Callable[..., Any]]  # an array function by its NumPy or SciPy name
 
-VARIABLES = ("x", "y", "z", "t")
-_CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
+VARIABLES = ("x", "y", "z", "r", "t")
+CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _UNARY = (*_INVERSES, "exp", "expm1", "log", "log10", "log2", "log1p", "sqrt", "abs", "sign")
 _MANY = 0
@@ -59,6 +60,9 @@ OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
 }
 _FORBIDDEN = re.compile(r"[^a-z0-9_ .,()+\-*/%^<>=!&|~]")
+# Python's own words, such as lambda, are ordinary names here. Formulas hold no capital letter.
+_MARK = "_K"
+_PYTHON_WORD = re.compile(rf"\b(?:{'|'.join(set(keyword.kwlist) - {'and', 'or', 'not'})})\b")
 
 # A number, a variable's name, or (function, operands).
 _Node = float | str | tuple[str, tuple["_Node", ...]]
@@ -72,16 +76,54 @@ def host_function(name: str) -> Callable[..., Any]:
     return getattr(np, name)  # type: ignore[no-any-return]
 
 
+class Names(Protocol):
+    """The parameters that a formula may use."""
+
+    def __iter__(self) -> Iterator[str]: ...
+
+    def __contains__(self, name: object) -> bool: ...
+
+    def formula(self, name: str) -> "Formula": ...
+
+
+NO_NAMES: Any = frozenset()
+
+
 class Formula:
-    """Raises ValueError, naming the cause, for anything outside the language."""
+    """Raises ValueError, naming the cause, for anything outside the language.
 
-    def __init__(self, text: str) -> None:
+    With `names` None only the syntax is checked, and any name passes.
+    """
+
+    def __init__(self, text: str, names: Names | None = NO_NAMES) -> None:
         self.variables: set[str] = set()
-        self._tree = self._convert(_parse(text), 0)
+        self.size = self.depth = 0  # with its parameters written out
+        self._names = names
+        self.tree = self._convert(_parse(text), 0)
 
-    def _convert(self, node: ast.expr, depth: int) -> _Node:
+    def _name(self, name: str, depth: int) -> _Node:
+        if self._names is not None and name in self._names:
+            inner = self._names.formula(name)
+            self.variables |= inner.variables
+            self._grow(inner.size, depth + inner.depth)
+            return inner.tree
+        if self._names is not None and name not in VARIABLES:
+            hint = suggestion(name, (*self._names, "x", "y", "z", "t", "pi"))
+            raise ValueError(f"unknown name {excerpt(name)} in the formula. {hint}")
+        self.variables.add(name)
+        return name
+
+    def _grow(self, size: int, depth: int) -> None:
+        self.size, self.depth = self.size + size, max(self.depth, depth)
         if depth > limits.FORMULA_DEPTH:
             raise ValueError(_too_deep())
+        if self.size > limits.FORMULA_LENGTH:
+            raise ValueError(
+                f"with its parameters the formula has over {limits.FORMULA_LENGTH} parts."
+            )
+
+    def _convert(self, node: ast.expr, depth: int) -> _Node:
+        self._grow(1, depth)
 
         def apply(function: str, *operands: ast.expr) -> _Node:
             return function, tuple([self._convert(operand, depth + 1) for operand in operands])
@@ -91,14 +133,10 @@ class Formula:
                 if not abs(number) < 1.79e308:
                     raise ValueError("a number in the formula is too large.")
                 return float(number)
-            case ast.Name(id=name) if name in _CONSTANTS:
-                return _CONSTANTS[name]
+            case ast.Name(id=name) if name in CONSTANTS:
+                return CONSTANTS[name]
             case ast.Name(id=name):
-                if name not in VARIABLES:
-                    hint = suggestion(name, (*VARIABLES, "pi"))
-                    raise ValueError(f"unknown name {excerpt(name)} in the formula. {hint}")
-                self.variables.add(name)
-                return name
+                return self._name(name.removesuffix(_MARK), depth)
             case ast.BinOp(left, op, right) if type(op) in OPERATORS:
                 return apply(OPERATORS[type(op)], left, right)
             case ast.UnaryOp(sign, operand):
@@ -120,7 +158,7 @@ class Formula:
 
     def evaluate(self, values: Mapping[str, Any], library: Library = host_function) -> Any:
         with np.errstate(all="ignore"):
-            return _as_number(_walk(self._tree, values, library))
+            return _as_number(_walk(self.tree, values, library))
 
 
 def _too_deep() -> str:
@@ -147,6 +185,7 @@ def _parse(text: str) -> ast.expr:
         raise ValueError(f"the formula nests more than {limits.FORMULA_BRACKETS} brackets.")
     # As words, & and | bind more loosely than comparisons: x > 0 & y > 0 means what it says.
     source = re.sub(r"\|\|?", " or ", re.sub(r"&&?", " and ", source.replace("^", "**")))
+    source = _PYTHON_WORD.sub(r"\g<0>" + _MARK, source)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -7,21 +7,60 @@ from gpu_pnp.case.units import FARADAY, Scales
 
 
 @dataclass(frozen=True)
-class GridSpec:
-    """The grid as the case states it. `grid.grid.GridSpec` lays it out."""
+class Grading:
+    """Cells no wider than `finest` at the ranges `at`, that grow by `growth` away from them."""
 
-    cells: tuple[int, ...]
-    size: tuple[float, ...]
-    origin: tuple[float, ...]
+    finest: float
+    at: tuple[tuple[float, float], ...]  # a position is a range of no length
+    growth: float
+    coarsest: float
+
+
+@dataclass(frozen=True)
+class AxisSpec:
+    """One axis as the case states it: a number of even cells, a grading, or the edges."""
+
+    origin: float
+    size: float
+    cells: int | Grading | tuple[float, ...]
+
+    @property
+    def count(self) -> int | None:
+        """Before refining. That of a graded axis is only known once it is laid out."""
+        if isinstance(self.cells, Grading):
+            return None
+        return len(self.cells) - 1 if isinstance(self.cells, tuple) else self.cells
+
+    @property
+    def margins(self) -> tuple[float, float]:
+        """How far a profile may stop short of each end: to the centre of the cell there."""
+        if isinstance(edges := self.cells, tuple):
+            return (edges[1] - edges[0]) / 2, (edges[-1] - edges[-2]) / 2
+        width = edges.finest if isinstance(edges, Grading) else self.size / edges
+        return width / 2, width / 2
+
+
+@dataclass(frozen=True)
+class GridSpec:
+    """The grid as the case states it. `grid.mesh.Mesh` lays it out."""
+
+    along: tuple[AxisSpec, ...]
+    axisymmetric: bool = False
+    cross_section: Sampler | None = None
+    refine: int = 1
 
     @property
     def axes(self) -> str:
-        return "xyz"[: len(self.cells)]
+        return "xr" if self.axisymmetric else "xyz"[: len(self.along)]
 
-    def inner_span(self, axis: int) -> tuple[float, float]:
-        """From the first cell centre to the last: what a profile must cover."""
-        margin = self.size[axis] / self.cells[axis] / 2
-        return self.origin[axis] + margin, self.origin[axis] + self.size[axis] - margin
+    @property
+    def counts(self) -> tuple[int | None, ...]:
+        return tuple(axis.count for axis in self.along)
+
+    @property
+    def body_dimensions(self) -> int:
+        """Below 3, totals are per unit of the missing lengths."""
+        return 3 if self.axisymmetric or self.cross_section else len(self.along)
 
 
 @dataclass(frozen=True)
@@ -58,6 +97,20 @@ class Conductor:
     name: str
     region: Sampler
     potential: Sampler
+    smooth: bool
+    stern_length: float
+
+
+@dataclass(frozen=True)
+class Dielectric:
+    """A solid body. Without a `kappa` it has the medium's."""
+
+    name: str
+    region: Sampler
+    kappa: Sampler | None
+    fixed_charge: Sampler
+    surface_charge: Sampler
+    smooth: bool
 
 
 @dataclass(frozen=True)
@@ -100,10 +153,12 @@ class Model:
     ions: tuple[Ion, ...]
     walls: tuple[Wall, ...]
     conductors: tuple[Conductor, ...]
+    dielectrics: tuple[Dielectric, ...]
     schedule: Schedule | None
     settings: Settings
     measures: dict[str, Measure]  # empty for a dimensionless case
     timed_keys: tuple[str, ...]  # the values that change with time
+    notes: tuple[str, ...] = ()  # warnings about the case itself
 
     @property
     def terminals(self) -> list[str]:
@@ -120,12 +175,31 @@ class Model:
 
     @property
     def has_solids(self) -> bool:
-        return self.solid.constant != 0 or bool(self.conductors)
+        return self.solid.constant != 0 or bool(self.bodies)
+
+    @property
+    def bodies(self) -> tuple[Dielectric | Conductor, ...]:
+        """Where two overlap, the later one counts."""
+        return *self.dielectrics, *self.conductors
+
+    @property
+    def has_cut_cells(self) -> bool:
+        return any(body.smooth for body in self.bodies)
+
+    @property
+    def fields(self) -> list[Sampler]:
+        """All that varies within the box."""
+        found = [self.kappa, self.fixed_charge, self.solid, *(body.region for body in self.bodies)]
+        for ion in self.ions:
+            found += [ion.initial, ion.diffusivity, ion.source, ion.excess]
+        for body in self.dielectrics:
+            found += filter(None, (body.kappa, body.fixed_charge, body.surface_charge))
+        return found
 
     @property
     def periodic(self) -> tuple[bool, ...]:
         walled = {wall.axis for wall in self.walls}
-        return tuple(axis not in walled for axis in range(len(self.grid.axes)))
+        return tuple(axis not in walled for axis in range(len(self.grid.along)))
 
     def is_closed(self, species: int) -> bool:
         """Whether nothing adds or removes this species."""
@@ -153,6 +227,7 @@ def physical_measures(scales: Scales, names: dict[str, str], dimensions: int) ->
     return {
         **{kind: Measure(1.0, names[kind]) for kind in ("length", "time", "concentration")},
         "potential": Measure(scales.thermal_voltage / scales.potential, names["potential"]),
+        "volume": Measure(scales.length**dimensions, f"m^{dimensions}".removesuffix("^1")),
         "flux": Measure(scales.solver_unit("flux"), "mol/m^2/s"),
         "mass": Measure(moles, f"mol{per}"),
         "inflow": Measure(moles / scales.time, f"mol{per}/s"),

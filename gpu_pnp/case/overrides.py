@@ -7,7 +7,8 @@ from typing import Any
 
 from gpu_pnp.case.faults import CaseError, suggestion
 from gpu_pnp.case.resolve import find_name
-from gpu_pnp.case.table import Table, item_label, normal_key
+from gpu_pnp.case.schema import Tables
+from gpu_pnp.case.table import Computed, Table, item_label, normal_key
 
 
 def raw_tables(value: Any) -> Any:
@@ -19,7 +20,7 @@ def raw_tables(value: Any) -> Any:
         return {key: raw_tables(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [raw_tables(item) for item in value]
-    return value
+    return value.formula if isinstance(value, Computed) else value
 
 
 def parse_value(text: str) -> Any:
@@ -44,7 +45,15 @@ def set_value(tables: dict[str, Any], key: str, value: Any) -> None:
             elif isinstance(node, list) or slot in node:
                 del node[slot]
 
-    descend(tables, re.sub(r"\[(\w+)\]", r".\1", key.strip()).split("."))
+    descend(tables, re.sub(r"\[(\w+)\]", r".\1", full_key(tables, key)).split("."))
+
+
+def full_key(tables: Mapping[str, Any], key: str) -> str:
+    """A parameter may go by its name alone, unless a table has that name."""
+    given = next((v for name, v in tables.items() if normal_key(name) == "parameters"), None)
+    named = isinstance(given, Mapping) and normal_key(key) in map(normal_key, given)
+    alone = named and normal_key(key) not in Tables.model_fields
+    return "parameters." * alone + key.strip()
 
 
 def _slots(node: Any, part: str, key: str) -> list[Any]:

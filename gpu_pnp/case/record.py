@@ -3,6 +3,7 @@
 import hashlib
 import types
 from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,13 @@ _FREE_ON_RESUME = (
     "solver.max_iterations.",
     "solver.preconditioner.",
 )
+_LATER_KEYS: dict[str, Any] = {
+    "grid.axisymmetric.": False,
+    "grid.refine.": 1,
+    "electrode.*.smooth.": False,
+    "electrode.*.stern_length.": 0.0,
+    "solid.": [],
+}
 
 
 def record_case(case: Case) -> dict[str, Any]:
@@ -29,7 +37,7 @@ def record_case(case: Case) -> dict[str, Any]:
     model = build_model(case)
     record["solver"]["rtol"] = model.settings.rtol
     for name in ("size", "origin"):
-        record["grid"][name] *= len(model.grid.cells) // len(record["grid"][name])
+        record["grid"][name] *= len(model.grid.along) // len(record["grid"][name])
     for species in record["species"]:
         species.setdefault("diffusivity", 1.0)
     if model.schedule is not None:
@@ -38,7 +46,8 @@ def record_case(case: Case) -> dict[str, Any]:
 
 
 def input_files(case: Case) -> list[Path]:
-    tables = (case.medium, *case.species, *case.electrode)
+    axes = filter(None, (case.grid.x, case.grid.y, case.grid.z, case.grid.r))
+    tables = (case.grid, *axes, case.medium, *case.species, *case.electrode, *case.solid)
     return [value.file for table in tables for _, value in table if isinstance(value, File)]
 
 
@@ -48,10 +57,15 @@ def changed_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[st
     return [
         key.removesuffix(".").removesuffix(".sha256")
         for key in {**old, **new}
-        if old.get(key) != new.get(key)
+        if old.get(key, _later_default(key)) != new.get(key, _later_default(key))
         and not key.startswith(_FREE_ON_RESUME)
         and not key.endswith((".file.", ".callable."))  # contents count, not names
     ]
+
+
+def _later_default(key: str) -> Any:
+    """What a key meant in a result that was stored before the key existed."""
+    return next((value for shape, value in _LATER_KEYS.items() if fnmatchcase(key, shape)), None)
 
 
 def _flatten(node: Any, prefix: str) -> Iterator[tuple[str, Any]]:

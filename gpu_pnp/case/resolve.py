@@ -10,8 +10,11 @@ from typing import Any
 from gpu_pnp.case import limits
 from gpu_pnp.case.conversion import Converter, check_bound
 from gpu_pnp.case.faults import Faults, suggestion
+from gpu_pnp.case.gridspec import resolve_grid
 from gpu_pnp.case.model import (
+    AxisSpec,
     Conductor,
+    Dielectric,
     GridSpec,
     Ion,
     Model,
@@ -20,42 +23,49 @@ from gpu_pnp.case.model import (
     Wall,
     physical_measures,
 )
-from gpu_pnp.case.samplers import Bound, Sampler
-from gpu_pnp.case.schema import FACES, MEANS, Boundary, Grid, Medium, Solver, Species, Tables
+from gpu_pnp.case.parameters import Parameters
+from gpu_pnp.case.samplers import Bound, Sampler, constant_sampler
+from gpu_pnp.case.schema import FACES, MEANS, Boundary, Medium, Solid, Solver, Species, Tables
 from gpu_pnp.case.table import item_label
-from gpu_pnp.case.units import Scales, split_quantity, symbol, to_si
+from gpu_pnp.case.units import NAMED, Scales, symbol, to_si
 
-_NAMED = ("length", "time", "concentration", "potential")
 _DEFAULT_RTOL = {"float64": 1e-10, "float32": 1e-6}
 
 
 def resolve(case: Tables, faults: Faults) -> Model:
     medium = case.medium or Medium()
-    convert = Converter(faults, _scales(case, medium, faults))
-    convert.grid = _grid(case.grid, convert)
+    scales = _scales(case, medium, faults)
+    convert = Converter(faults, scales, Parameters(case.parameters or {}, scales))
+    convert.grid = resolve_grid(case.grid, convert)
     ions = tuple(_ion(each, n, convert) for n, each in enumerate(case.species or ()))
-    grid = convert.grid or GridSpec((1, 1, 1), (1.0,) * 3, (0.0,) * 3)
+    grid = convert.grid or GridSpec((AxisSpec(0.0, 1.0, 1),) * 3)
+    convert.parameters.check(grid.axes, faults)
     walls = _walls(case.boundary or {}, grid, [ion.name for ion in ions], convert)
     conductors = _conductors(case, convert)
     _require_unique("species", [ion.name for ion in ions], faults)
-    _require_unique("electrode", [*FACES, *(each.name for each in conductors)], faults)
+    dielectrics = tuple(_dielectric(each, n, convert) for n, each in enumerate(case.solid or ()))
+    _require_unique("solid", [each.name for each in dielectrics], faults)
+    faces = FACES if grid.axisymmetric else [face for face in FACES if face[0] != "r"]
+    _require_unique("electrode", [*faces, *(each.name for each in conductors)], faults)
     measures = {}
     if convert.scales is not None and case.units is not None and not faults.found:
-        names = {kind: symbol(getattr(case.units, kind) or "") for kind in _NAMED}
-        measures = physical_measures(convert.scales, names, len(grid.cells))
+        names = {kind: symbol(getattr(case.units, kind) or "") for kind in NAMED}
+        measures = physical_measures(convert.scales, names, grid.body_dimensions)
     model = Model(
         grid=grid,
-        kappa=_kappa(medium, convert),
+        kappa=_kappa(medium, "medium", convert) or constant_sampler("medium", 1.0),
         fixed_charge=convert.field("medium.fixed_charge", medium.fixed_charge, "charge density"),
         solid=convert.field("medium.solid", medium.solid, "mask", time="refused"),
         neutralize=medium.neutralize,
         ions=ions,
         walls=walls,
         conductors=conductors,
+        dielectrics=dielectrics,
         schedule=_schedule(case, convert),
         settings=_settings(case.solver or Solver()),
         measures=measures,
         timed_keys=tuple(convert.timed_keys),
+        notes=tuple(convert.notes),
     )
     if model.neutralize and model.grounded:
         faults.add("medium.neutralize", "applies only where no potential is fixed; remove it.")
@@ -67,50 +77,35 @@ def _scales(case: Tables, medium: Medium, faults: Faults) -> Scales | None:
         if medium.temperature is not None:
             faults.add("medium.temperature", "needs a [units] table.")
         return None
-    sizes = dict.fromkeys(_NAMED, 1.0)
-    for kind in _NAMED:
+    sizes = dict.fromkeys(NAMED, 1.0)
+    for kind in NAMED:
         with faults.under(f"units.{kind}"):
             if (unit := getattr(case.units, kind)) is not None:
                 sizes[kind] = to_si(1.0, unit, kind)
     kelvin = 298.15
     with faults.under("medium.temperature"):
-        if (quantity := split_quantity(str(medium.temperature))) is None:
+        number, unit = Parameters(case.parameters or {}).read(str(medium.temperature or 0))
+        if not isinstance(number, float) or unit is None:
             raise ValueError('is required with its unit, as in "298.15 K" or "25 degC".')
-        given = to_si(*quantity, "temperature")
+        given = to_si(number, unit, "temperature")
         check_bound(given, "positive")
         kelvin = given
     return Scales(**sizes, temperature=kelvin)
 
 
-def _grid(grid: Grid | None, convert: Converter) -> GridSpec | None:
-    if grid is None:
-        return None
-
-    def per_axis(name: str, bound: Bound) -> tuple[float, ...]:
-        given = getattr(grid, name) or ((1.0,) if getattr(grid, name) is None else ())
-        values = tuple(convert.number(f"grid.{name}", item, "length", bound) for item in given)
-        count = len(grid.cells or values)
-        if len(values) not in (1, count):
-            convert.faults.add(f"grid.{name}", f"has {len(values)} values for {count} axes.")
-        return values if len(values) == count else (*values, 1.0)[:1] * count
-
-    size, origin = per_axis("size", "positive"), per_axis("origin", "any")
-    if not all(1e-100 < length < 1e100 for length in size):
-        convert.faults.add("grid.size", "must be between 1e-100 and 1e100.")
-    return GridSpec(grid.cells, size, origin) if grid.cells else None
-
-
-def _kappa(medium: Medium, convert: Converter) -> Sampler:
+def _kappa(table: Medium | Solid, key: str, convert: Converter) -> Sampler | None:
+    """The medium must have one."""
     physical = convert.scales is not None
     wanted, other = ("relative_permittivity", "kappa")[:: 1 if physical else -1]
-    if getattr(medium, other) is not None:
+    if getattr(table, other) is not None:
         why = "has a [units] table" if physical else "has no [units] table"
-        convert.faults.add(f"medium.{other}", f"this case {why}, so it takes {wanted} instead.")
-    elif getattr(medium, wanted) is None:
-        convert.faults.add(f"medium.{wanted}", "is required.")
+        convert.faults.add(f"{key}.{other}", f"this case {why}, so it takes {wanted} instead.")
+    elif getattr(table, wanted) is None and isinstance(table, Medium):
+        convert.faults.add(f"{key}.{wanted}", "is required.")
+    if (value := getattr(table, wanted)) is None:
+        return None
     scale = convert.scales.kappa_per_permittivity if convert.scales else 1.0
-    value = getattr(medium, wanted)
-    key = f"medium.{wanted}"
+    key = f"{key}.{wanted}"
     return convert.field(key, value, "pure number", "positive", time="refused", scale=scale)
 
 
@@ -137,17 +132,23 @@ def _ion(species: Species, index: int, convert: Converter) -> Ion:
 def _walls(
     given: Mapping[str, Boundary], grid: GridSpec, names: Sequence[str], convert: Converter
 ) -> tuple[Wall, ...]:
-    for face in given:
-        if face in FACES and face[0] not in grid.axes:
+    axes, on_axis = grid.axes, grid.axisymmetric and grid.along[1].origin == 0
+    for face in given if convert.grid else ():
+        if face in FACES and face[0] not in axes:
             convert.faults.add(f"boundary.{face}", f"the grid has no {face[0]} axis.")
+    if on_axis and "r_low" in given:
+        convert.faults.add("boundary.r_low", "r = 0 is the axis, which is no boundary. Remove it.")
+    walled = {face[0] for face in given} | {"r"} | ({"x"} if grid.cross_section else set())
     return tuple(
-        _wall(face, given.get(face, Boundary()), names, convert)
-        for face in FACES[: 2 * len(grid.cells)]
-        if any(other[:2] == face[:2] for other in given)
+        _wall(face, axes.index(face[0]), given.get(face, Boundary()), names, convert)
+        for face in FACES
+        if face[0] in walled.intersection(axes) and not (on_axis and face == "r_low")
     )
 
 
-def _wall(face: str, boundary: Boundary, names: Sequence[str], convert: Converter) -> Wall:
+def _wall(
+    face: str, axis: int, boundary: Boundary, names: Sequence[str], convert: Converter
+) -> Wall:
     key, faults = f"boundary.{face}", convert.faults
 
     def by_species(table: str, bound: Bound) -> dict[int, Sampler]:
@@ -179,8 +180,7 @@ def _wall(face: str, boundary: Boundary, names: Sequence[str], convert: Converte
     charge = convert.field(
         f"{key}.surface_charge", boundary.surface_charge or 0.0, "surface charge"
     )
-    axis, high = divmod(FACES.index(face), 2)
-    return Wall(face, axis, bool(high), potential, stern, charge, reservoirs, fluxes)
+    return Wall(face, axis, face.endswith("high"), potential, stern, charge, reservoirs, fluxes)
 
 
 def find_name(name: str, names: Sequence[Any]) -> int | None:
@@ -199,8 +199,26 @@ def _conductors(case: Tables, convert: Converter) -> tuple[Conductor, ...]:
         potential = convert.field(f"electrode.{name}.potential", electrode.potential, "potential")
         if not potential.uniform:
             convert.faults.add(potential.key, "a conductor has one potential: use t only.")
-        found.append(Conductor(name, region, potential))
+        key = f"electrode.{name}.stern_length"
+        stern = convert.number(key, electrode.stern_length or 0.0, "length", "not negative")
+        found.append(Conductor(name, region, potential, bool(electrode.smooth), stern))
     return tuple(found)
+
+
+def _dielectric(solid: Solid, index: int, convert: Converter) -> Dielectric:
+    name = item_label(solid, index)
+    key = f"solid.{name}"
+    region = convert.field(f"{key}.region", solid.region, "mask", time="refused")
+    return Dielectric(
+        name=name,
+        region=region,
+        kappa=_kappa(solid, key, convert),
+        fixed_charge=convert.field(f"{key}.fixed_charge", solid.fixed_charge, "charge density"),
+        surface_charge=convert.field(
+            f"{key}.surface_charge", solid.surface_charge, "surface charge"
+        ),
+        smooth=not region.gridded if solid.smooth is None else solid.smooth,
+    )
 
 
 def _require_unique(table: str, names: list[str], faults: Faults) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_pnp.case.formula import VARIABLES, Library, host_function
+from gpu_pnp.case.formula import Library, host_function
 
 Bound = Literal["any", "not negative", "positive"]
 
@@ -18,7 +18,7 @@ class Points:
     """Where a field is wanted. The coordinates broadcast against each other."""
 
     coordinates: Mapping[str, Any]
-    slab: slice  # the x cells they cover
+    slab: slice  # the x cells they cover, before any refining
     library: Library
     on_host: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # the coordinates
 
@@ -32,6 +32,8 @@ class Sampler:
     factor: float = 1.0
     variables: frozenset[str] = frozenset()  # the ones it depends on
     gridded: bool = False  # known at cell centres only
+    shape: tuple[int, ...] | None = None  # of an array, which has a value for each unrefined cell
+    on_device: bool = False  # a callable, which takes arrays of the backend's kind
     constant: float | None = None
     bound: Bound = "any"
 
@@ -71,7 +73,7 @@ def callable_variables(function: Callable[..., Any], axes: str) -> list[str]:
         if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         and (p.default is p.empty or p.name in (*axes, "t"))
     ]
-    if set(wanted) <= set(VARIABLES):
+    if set(wanted) <= {*axes, "x", "y", "z", "t"}:
         return wanted
     if len(wanted) not in (len(axes), len(axes) + 1):
         raise ValueError(f"a callable takes ({', '.join(axes)}) or ({', '.join(axes)}, t).")

@@ -12,14 +12,16 @@ from gpu_pnp.case.table import AnyCase, OneOrMore, Real, Table, Whole, normal_ke
 from gpu_pnp.case.values import (
     FaceValue,
     FieldValue,
+    MaybeEdges,
     MaybeFaceValue,
     MaybeField,
     MaybeScalar,
     Name,
+    Position,
     Scalar,
 )
 
-FACES = ("x_low", "x_high", "y_low", "y_high", "z_low", "z_high")
+FACES = ("x_low", "x_high", "y_low", "y_high", "z_low", "z_high", "r_low", "r_high")
 MEANS = ("harmonic", "geometric", "arithmetic", "entropic")
 
 
@@ -31,14 +33,33 @@ def _cell_counts(cells: tuple[int, ...]) -> tuple[int, ...]:
     return cells
 
 
-class Grid(Table):
-    """A uniform cell-centred grid in 1 to 3 dimensions."""
+Count = Annotated[Whole, Field(ge=1)]
 
-    cells: Annotated[
-        tuple[Annotated[Whole, Field(ge=1)], ...], OneOrMore, AfterValidator(_cell_counts)
-    ]
+
+class GridAxis(Table):
+    """One axis: even `cells`, cells that grow from `finest` at the places `at`, or `edges`."""
+
+    cells: Count | None = None
+    finest: MaybeScalar = None
+    at: Annotated[tuple[Position, ...], OneOrMore, Field(max_length=1000)] = ()
+    growth: Annotated[Real, Field(gt=1, le=3)] = 1.15
+    coarsest: MaybeScalar = None
+    edges: MaybeEdges = None
+
+
+class Grid(Table):
+    """A cell-centred tensor grid in 1 to 3 dimensions: even `cells`, or a table for each axis."""
+
+    cells: Annotated[tuple[Count, ...], OneOrMore, AfterValidator(_cell_counts)] | None = None
     size: Annotated[tuple[Scalar, ...], OneOrMore] = (1.0,)
     origin: Annotated[tuple[Scalar, ...], OneOrMore] = (0.0,)
+    x: GridAxis | None = None
+    y: GridAxis | None = None
+    z: GridAxis | None = None
+    r: GridAxis | None = None
+    axisymmetric: bool = False
+    cross_section: MaybeField = None
+    refine: Annotated[Whole, Field(ge=1, le=2**20)] = 1
 
 
 class Medium(Table):
@@ -75,11 +96,25 @@ class Boundary(Table):
 
 
 class Electrode(Table):
-    """Conducting cells inside the box, held at one potential."""
+    """A conductor inside the box, held at one potential."""
 
     name: Name
     region: FieldValue
     potential: FaceValue
+    smooth: bool = False
+    stern_length: Scalar = 0.0
+
+
+class Solid(Table):
+    """A dielectric body that ions cannot enter. Where two overlap, the later one counts."""
+
+    name: Name
+    region: FieldValue
+    kappa: MaybeField = None
+    relative_permittivity: MaybeField = None
+    fixed_charge: FieldValue = 0.0
+    surface_charge: FieldValue = 0.0
+    smooth: bool | None = None
 
 
 class Time(Table):
@@ -141,6 +176,10 @@ class Tables(Table):
         dict[Annotated[str, AfterValidator(_face)], Boundary], BeforeValidator(_face_keys)
     ] = Field(default={})
     electrode: Annotated[tuple[Electrode, ...], Field(max_length=limits.ELECTRODES), OneOrMore] = ()
+    solid: Annotated[tuple[Solid, ...], Field(max_length=limits.SOLIDS), OneOrMore] = ()
+    parameters: Annotated[dict[str, Scalar], Field(max_length=limits.PARAMETERS)] = Field(
+        default={}
+    )
     time: Time | None = None
     solver: Solver = Solver()
     output: Output = Output()

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
@@ -12,6 +13,7 @@ from pydantic import (
     ConfigDict,
     TypeAdapter,
     ValidationError,
+    WrapValidator,
 )
 
 from gpu_pnp.case.faults import CaseError, excerpt, suggestion
@@ -52,8 +54,40 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-Real = Annotated[float, BeforeValidator(plain_number)]
-Whole = Annotated[int, BeforeValidator(plain_number)]
+class Computed:
+    """A number that remembers the formula it came from, so that it follows the parameters."""
+
+    formula: str
+
+
+class _ComputedReal(Computed, float):
+    pass
+
+
+class _ComputedWhole(Computed, int):
+    pass
+
+
+# Set while a case is validated, since its tables cannot see each other.
+EVALUATE: ContextVar[Callable[[str], float] | None] = ContextVar("evaluate", default=None)
+
+
+def _number_or_formula(value: Any, validate: Callable[[float], float]) -> float:
+    try:
+        number = plain_number(value)
+    except ValueError:
+        if not isinstance(value, str) or (evaluate := EVALUATE.get()) is None:
+            raise
+    else:
+        return validate(number)
+    number = validate(plain_number(evaluate(value)))
+    computed = _ComputedWhole(number) if isinstance(number, int) else _ComputedReal(number)
+    computed.formula = value
+    return computed
+
+
+Real = Annotated[float, WrapValidator(_number_or_formula)]
+Whole = Annotated[int, WrapValidator(_number_or_formula)]
 AnyCase = BeforeValidator(_choice)
 OneOrMore = BeforeValidator(_listed)
 

@@ -6,6 +6,7 @@ kT/e. Everything else follows from those.
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -26,6 +27,7 @@ _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?) ?(\D.*)", r
 # For each kind of quantity: the SI units it may come in, and their factors to the first.
 _FORMS: dict[str, dict[str, float]] = {
     "length": {"m": 1.0},
+    "area": {"m^2": 1.0},
     "time": {"s": 1.0},
     "potential": {"V": 1.0},
     "temperature": {"K": 1.0},
@@ -39,7 +41,16 @@ _FORMS: dict[str, dict[str, float]] = {
     "energy": {"J/mol": 1.0, "J": AVOGADRO},
     "pure number": {"dimensionless": 1.0},
 }
-_MAY_BE_BARE = ("length", "time", "concentration", "charge density", "energy", "pure number")
+NAMED = ("length", "time", "concentration", "potential")
+_MAY_BE_BARE = (
+    "length",
+    "area",
+    "time",
+    "concentration",
+    "charge density",
+    "energy",
+    "pure number",
+)
 
 
 @cache
@@ -111,6 +122,7 @@ class Scales:
         length, time, concentration = self.length, self.time, self.concentration
         return {
             "length": length,
+            "area": length**2,
             "time": time,
             "potential": self.thermal_voltage,
             "concentration": concentration,
@@ -122,6 +134,15 @@ class Scales:
             "volume": 1 / (concentration * AVOGADRO),
             "energy": FARADAY * self.thermal_voltage,
         }.get(kind, 1.0)
+
+    def in_named_unit(self, number: float, unit: str) -> float | None:
+        """A quantity in the case's own unit of its kind, or None if the case names no such unit."""
+        _parse_unit(unit)
+        for kind in NAMED:
+            with suppress(ValueError):
+                ratio = to_si(1.0, unit, kind) / float(getattr(self, kind))
+                return number if math.isclose(ratio, 1.0, rel_tol=1e-15) else number * ratio
+        return None
 
     def factor(self, unit: str | None, kind: str) -> float:
         """What turns a number in `unit` (None: a bare number) into the solver's."""

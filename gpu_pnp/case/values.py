@@ -15,7 +15,7 @@ from gpu_pnp.case.units import split_quantity
 
 
 def _formula(text: str) -> str:
-    Formula(text)
+    Formula(text, None)
     return text
 
 
@@ -38,16 +38,12 @@ class File(Table):
     index: Whole | None = None
 
 
-def read_text_value(text: str) -> tuple[float | Formula, str | None]:
-    """A formula, or a number and its unit."""
-    try:
-        return Formula(text), None
-    except ValueError:
-        quantity = split_quantity(text)
-        # "2 x" is a formula that lacks its *, not two of a unit.
-        if quantity is None or quantity[1].lower() in ("x", "y", "z", "t", "pi"):
-            raise
-        return quantity
+def _check_text(text: str) -> None:
+    """Its syntax alone: which names exist is only known from the whole case."""
+    quantity = split_quantity(text)
+    # "2 x" is a formula that lacks its *, not two of a unit.
+    if quantity is None or quantity[1].lower() in ("x", "y", "z", "r", "t", "pi"):
+        Formula(text, None)
 
 
 def _scalar(value: Any) -> float | str:
@@ -57,7 +53,7 @@ def _scalar(value: Any) -> float | str:
         try:
             float(value)
         except ValueError:
-            read_text_value(value)
+            _check_text(value)
             return value
     return plain_number(value)
 
@@ -90,6 +86,22 @@ def _field(value: Any) -> Any:
     return array
 
 
+def _position(value: Any) -> Any:
+    if not isinstance(value, list | tuple | np.ndarray):
+        return _scalar(value)
+    if len(value) != 2:
+        raise ValueError(f"a range is [from, to], not {excerpt(value)}.")
+    return tuple(map(_scalar, value))
+
+
+def _edges(value: Any) -> Any:
+    if isinstance(value, File | Mapping):
+        return value if isinstance(value, File) else File(**normal_keys(value))
+    if not isinstance(value, list | tuple | np.ndarray):
+        raise ValueError(f'must be a list, or {{ file = "..." }}, not {excerpt(value)}.')
+    return tuple(map(_scalar, value))
+
+
 def _name(text: str) -> str:
     name = text.strip()
     if not (0 < len(name) <= limits.NAME_LENGTH and name.isprintable()):
@@ -100,6 +112,7 @@ def _name(text: str) -> str:
 
 
 Scalar = Annotated[Any, PlainValidator(_scalar)]
+Position = Annotated[Any, PlainValidator(_position)]
 FaceValue = Annotated[Any, PlainValidator(_face_value)]
 FieldValue = Annotated[Any, PlainValidator(_field)]
 Name = Annotated[str, AfterValidator(_name)]
@@ -111,4 +124,5 @@ def or_absent(check: Any) -> Any:
 
 MaybeScalar = Annotated[Any, or_absent(_scalar)]
 MaybeFaceValue = Annotated[Any, or_absent(_face_value)]
+MaybeEdges = Annotated[Any, or_absent(_edges)]
 MaybeField = Annotated[Any, or_absent(_field)]

@@ -114,6 +114,17 @@ def sweep(
     return Sweep(case, *parse_vary(vary))
 
 
+@_study_command
+def converge(
+    case: "Case",
+    accuracy: Annotated[str, typer.Option(help="Of the currents and charges, as in 0.5%.")] = "1%",
+) -> "Study":
+    """Refine the grid until the steady currents and charges have a small error bar."""
+    from gpu_pnp.studies.converge import Converge
+
+    return Converge(case, accuracy)
+
+
 @app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="The example to print.")] = None,
@@ -130,12 +141,18 @@ def example(
 
 @app.command()
 def check(
-    case: CaseFile, backend: Backend = "auto", settings: Settings = None, as_json: Json = False
+    case: CaseFile,
+    backend: Backend = "auto",
+    settings: Settings = None,
+    as_json: Json = False,
+    figure: Annotated[
+        Path | None, typer.Option("--plot", help="Draw the grid and the geometry.")
+    ] = None,
 ) -> None:
     """Validate a case; report its Debye length, resolution, stable dt and memory."""
     from gpu_pnp.cli import solving
 
-    solving.check(solving.read_case(case, settings), case, backend, as_json)
+    solving.check(solving.read_case(case, settings), case, backend, as_json, figure)
 
 
 @app.command()

@@ -92,9 +92,9 @@ def _print_summary(study: Study, summary: Summary) -> None:
     print_table([*rows, *study.lines(summary), ("time taken", f"{summary['seconds']:.3g} s")])
 
 
-def check(case: Case, path: Path, backend: str, as_json: bool) -> None:
+def check(case: Case, path: Path, backend: str, as_json: bool, figure: Path | None) -> None:
     with _naming(path):
-        report = check_case(case, announce(backend))
+        report = check_case(case, announce(backend), figure)
     warn(report["warnings"])
     if not is_first_rank():
         return
@@ -102,10 +102,14 @@ def check(case: Case, path: Path, backend: str, as_json: bool) -> None:
         print(json.dumps(report))
         return
     length, time = report["units"].get("length"), report["units"].get("time")
+    sizes = [
+        amount(most, length, 4) if least == most else f"({least:.4g} to {amount(most, length, 4)})"
+        for least, most in zip(report["spacing"], report["widest"], strict=True)
+    ]
     rows = [
         ("case", f"{path} is valid"),
         ("grid", " x ".join(map(str, report["cells"]))),
-        ("cell size", " x ".join(amount(h, length, 4) for h in report["spacing"])),
+        ("cell size", " x ".join(sizes)),
     ]
     if "debye_length" in report:
         rows += [
@@ -113,6 +117,15 @@ def check(case: Case, path: Path, backend: str, as_json: bool) -> None:
             ("cells per Debye length", amount(report["cells_per_debye_length"], None, 3)),
             ("stable dt", f"{amount(report['stable_dt'], time, 3)} (semi-implicit scheme only)"),
         ]
+    for name, body in report.get("bodies", {}).items():
+        volume, area = (
+            amount(body[key], {0: None, 1: length}.get(power, length and f"{length}^{power}"), 5)
+            for key, power in (
+                ("volume", report["dimensions"]),
+                ("wetted_area", report["dimensions"] - 1),
+            )
+        )
+        rows.append((name, f"volume {volume}, wetted area {area}"))
     if (report.get("pores") or 1) > 1:
         rows.append(("separate pores", str(report["pores"])))
     needed, free = format_bytes(report["memory_bytes"]), format_bytes(report["free_bytes"])

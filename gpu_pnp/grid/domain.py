@@ -99,6 +99,11 @@ class Domain:
     def _no_faces(self) -> Array:
         return self.field()
 
+    def axis_tables(self, whole: Sequence[HostArray]) -> tuple[Array, ...]:
+        """A table for each axis of the whole grid, as a kernel reads it for this rank's cells."""
+        own = padded([whole[0][self.slab], *whole[1:]], np.ones(1))
+        return tuple(self.backend.upload(table.astype(self.real)) for table in own)
+
     def scalars(self) -> Array:
         return self.backend.zeros((MOST_TOTALS,), np.float64)
 
@@ -191,10 +196,6 @@ class Domain:
         self.launch("combine", **combination(out, *terms[:3]))
         for start in range(3, len(terms), 2):
             self.launch("combine", **combination(out, (1.0, out), *terms[start : start + 2]))
-
-    def remove_mean(self, field: Array) -> None:
-        mean = self.statistics(field).total / self.total_cells
-        self.combine(field, (1.0, field), (-mean, 1.0))
 
     def statistics(self, field: FieldOrConstant) -> "Statistics":
         if isinstance(field, float):

@@ -1,90 +1,92 @@
-"""Which cells hold ions, which are dielectric, and which belong to electrodes."""
-
-from functools import cached_property
-from typing import NamedTuple
+"""Where ions can be and can pass, as fields."""
 
 import numpy as np
 
 from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
-from gpu_pnp.case.samplers import Sampler
+from gpu_pnp.grid.coarsening import find_barriers
+from gpu_pnp.grid.cut_cells import FLUID
 from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.materials import Materials
+from gpu_pnp.grid.measures import Measures
 from gpu_pnp.grid.sampling import Locations
 
 
-class ElectrodeFaces(NamedTuple):
-    cells: HostArray  # those beside the electrode
-    conductance: HostArray  # of each to it, per volume and for kappa = 1
-    body: HostArray  # the cells inside it
-
-
 class Geometry:
-    """The solids and electrodes of a model on a domain. `fluid` is 1 where ions can be."""
+    """The solids and electrodes of a model on a domain.
+
+    `fluid` is the volume that ions can fill in each cell, in the mesh's unit volume. `apertures`
+    has the open area / distance of each upper face, over that of an open unit cell; a face beside
+    a cell with no fluid is shut whatever it says.
+    """
 
     def __init__(self, domain: Domain, model: Model) -> None:
-        self.domain = domain
+        self.domain, self.measures = domain, Measures(domain)
+        self.materials = materials = Materials(domain, self.measures, model)
         self.centres = Locations(domain)
-        self.fluid: FieldOrConstant = 1.0
-        self.dielectric: FieldOrConstant = 1.0  # every cell outside the electrodes
-        self._electrode_of: HostArray | None = None  # per stored cell: 1 + its index, or 0
+        # Whether `fluid` is a mere mask, so that a cell's contents are its concentration.
+        self.is_whole = domain.mesh.is_uniform and not model.has_cut_cells
         self.fluid_cells = domain.total_cells
         if model.has_solids:
-            self._carve(model)
+            shares = materials.shares([FLUID])
+            wet = int(np.count_nonzero(domain.own(shares.reshape(domain.box.stored))))
+            self.fluid_cells = sum(domain.communicator.gather(wet))
+            if self.fluid_cells == 0:
+                key = "solid" if model.dielectrics else "medium.solid"
+                raise CaseError([(key, "leaves no cell for the ions.")])
+        self.has_solids = self.fluid_cells < domain.total_cells or model.has_cut_cells
+        self.fluid = self.volume_of(shares) if self.has_solids else self.measures.volumes
+        self.fluid_volume = domain.statistics(self.fluid).total
 
-    def _mask(self, sampler: Sampler) -> HostArray:
-        with self.domain.work.borrow() as (values,):
-            self.centres.sample(sampler, 0.0, values)
-            return self.domain.backend.download(values != 0)
+        self.apertures: tuple[FieldOrConstant, ...] = (1.0,) * 3
+        self.shut: list[HostArray] = []  # per axis, cells with a shut face between fluids above
+        self.barriers: list[list[int]] = [[] for _ in domain.cells]  # per axis; see `find_barriers`
+        if not self.is_whole:
+            self.apertures = self.measures.face_factors([domain.field() for _ in domain.cells])
+            if self.has_solids:
+                self._cut_faces(shares > 0)
 
-    def _count(self, mask: HostArray) -> int:
-        return sum(self.domain.communicator.gather(int(self.domain.own(mask).sum())))
-
-    def _carve(self, model: Model) -> None:
-        owner = np.zeros(self.domain.box.stored, np.uint8)
-        for number, conductor in enumerate(model.conductors, 1):
-            region, key = self._mask(conductor.region), conductor.region.key
-            if not self._count(region):
-                raise CaseError([(key, "holds no cell centre. Widen it, or refine the grid.")])
-            if self._count(region & (owner > 0)):
-                raise CaseError([(key, "overlaps another electrode.")])
-            owner[region] = number
-        if model.conductors:
-            self._electrode_of = owner
-            self.dielectric = self._upload(owner == 0)
-        fluid = ~self._mask(model.solid) & (owner == 0)
-        self.fluid_cells = self._count(fluid)
-        if self.fluid_cells == 0:
-            raise CaseError([("medium.solid", "leaves no cell for the ions.")])
-        if self.fluid_cells < self.domain.total_cells:
-            self.fluid = self._upload(fluid)
-
-    def _upload(self, mask: HostArray) -> Array:
-        field = self.domain.field()
-        field[...] = self.domain.backend.upload(mask)
+    def volume_of(self, shares: HostArray) -> Array:
+        """A new field, from a share of each stored cell."""
+        field = self.measures.new_volumes()
+        field *= self.domain.backend.upload(shares.reshape(field.shape))
         return field
 
-    @cached_property
-    def has_solids(self) -> bool:
-        return not isinstance(self.fluid, float)
+    def _cut_faces(self, wet: HostArray) -> None:
+        materials, domain = self.materials, self.domain
+        for axis, field in enumerate(self.apertures[domain.x_axis :]):
+            links = materials.links(axis)
+            share = materials.open_share(links, links.reverse)
+            self.assign(field, links.near, self.values_at(field, links.near) * share)
+            opening = (wet & np.roll(wet, -1, axis)).astype(np.float32)
+            self.shut.append(links.near[(opening.reshape(-1)[links.near] > 0) & (share == 0)])
+            opening.reshape(-1)[links.near] = share
+            self.barriers[axis] = find_barriers(self.measures.plane_means(opening, axis)[:-1])
+        # What a field holds inside a solid must not count, and a cut cell's centre may be there.
+        passages = materials.cut.passages
+        self.centres.move(passages.cells, passages.point)
 
-    def electrode_faces(self, number: int) -> ElectrodeFaces:
-        domain, owner = self.domain, self._electrode_of
-        assert owner is not None
-        inside, ties = owner == number, np.zeros(domain.box.cells)
-        for axis in range(domain.x_axis, 3):
-            for direction in (1, -1):
-                touches = (np.roll(inside, -direction, axis) & (owner == 0))[domain.box.interior]
-                if domain.has_wall(axis - domain.x_axis, high=direction > 0):
-                    np.moveaxis(touches, axis, 0)[-1 if direction > 0 else 0] = False
-                ties[touches] += 2 * domain.mesh.couplings[axis]
-        beside, body = np.nonzero(ties), np.nonzero(inside[domain.box.interior])
-        return ElectrodeFaces(
-            domain.stored_indices(*beside), ties[beside], domain.stored_indices(*body)
-        )
+    def weigh(self, field: Array) -> None:
+        """From a concentration, which is zero in solids, to the contents of each cell."""
+        if not self.is_whole:
+            self.domain.launch(
+                "multiply_add", out=field, base=0.0, scale=1.0, x=field, y=self.fluid
+            )
 
-    def values_at(self, field: FieldOrConstant, cells: Array) -> Array:
-        """A field's values in a list of cells."""
-        if isinstance(field, float):
-            return self.domain.backend.xp.full(cells.shape, field, dtype=self.domain.real)
-        return field.reshape(-1)[cells]
+    def values_at(self, field: FieldOrConstant, cells: HostArray) -> HostArray:
+        """A field's values in a list of cells, on the host."""
+        if isinstance(field, float) or not cells.size:
+            return np.full(cells.shape, field if cells.size else 0.0)
+        backend = self.domain.backend
+        return backend.download(field.reshape(-1)[backend.upload(cells)]).astype(np.float64)
+
+    def assign(self, field: Array, cells: HostArray, values: HostArray) -> None:
+        if cells.size:
+            upload = self.domain.backend.upload
+            field.reshape(-1)[upload(cells)] = upload(values.astype(self.domain.real))
+
+    def as_list(self, values: HostArray) -> Array:
+        """On the device, for a launch over a list of cells."""
+        real = values if values.dtype.kind == "i" else values.astype(self.domain.real)
+        return self.domain.backend.upload(real.reshape((1, 1, -1)))

@@ -60,14 +60,15 @@ class Axis:
         return eigh_tridiagonal(diagonal, -np.ones(self.cells - 1))[1]  # type: ignore[no-any-return]
 
 
-def end_conductance(width: float, gap: float | None) -> float:
+def _end_conductance(width: float, gap: float | None) -> float:
     """Half a cell and a gap in series, in units of 1 / width^2. With None nothing is fixed."""
     return 0.0 if gap is None else width / (width / 2 + gap)
 
 
 def laplacian_axes(mesh: Mesh, gaps: Mapping[str, float]) -> tuple[Axis, ...]:
-    """`gaps` names the walls where the value is fixed, and how far beyond the face."""
+    """Of a uniform mesh. `gaps` names the walls with a fixed value, and how far beyond the face."""
+    axes = zip(mesh.axes, mesh.cells, mesh.unit_widths, mesh.periodic, strict=True)
     return tuple(
-        Axis(n, h, wraps, *(end_conductance(h, gaps.get(f"{name}_{e}")) for e in ("low", "high")))
-        for name, n, h, wraps in zip(mesh.axes, mesh.cells, mesh.widths, mesh.periodic, strict=True)
+        Axis(n, h, wraps, *(_end_conductance(h, gaps.get(f"{name}_{e}")) for e in ("low", "high")))
+        for name, n, h, wraps in axes
     )

@@ -1,24 +1,51 @@
 """Connected regions of fluid. Each keeps its own mass."""
 
+from functools import partial
+
 import numpy as np
 
 from gpu_pnp.backends.base import Array, Box, HostArray
-from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.clipping import side_of
 from gpu_pnp.grid.geometry import Geometry
 
 _RUN_CELLS = 512
 
 
-def _label(domain: Domain, fluid: Array) -> tuple[HostArray, int]:
-    """Labels from 1 for this rank's cells (0 in solids), the same on every rank."""
-    from scipy import ndimage, sparse
+def _split_labels(wet: HostArray, shut: list[HostArray]) -> tuple[HostArray, int, list[HostArray]]:
+    """Labels, their number, and pairs of them that are joined. `shut` masks upper faces.
 
+    Each cell beside a shut face has a label of its own, joined through its open faces only.
+    """
+    from scipy import ndimage
+
+    alone = np.zeros(wet.shape, bool)
+    for axis, faces in enumerate(shut):
+        alone |= wet & (faces | np.roll(faces, 1, axis))
+    labels, found = ndimage.label(wet & ~alone, output=np.int64)
+    labels[alone] = found + 1 + np.arange(alone.sum())
+    pairs = []
+    for axis, faces in enumerate(shut):
+        low, high = (partial(side_of, axis=axis, high=side) for side in (False, True))
+        joined = (low(alone) | high(alone)) & low(wet) & high(wet) & ~low(faces)
+        pairs.append(np.stack([low(labels)[joined], high(labels)[joined]]))
+    return labels, int(found + alone.sum()), pairs
+
+
+def _label(geometry: Geometry) -> tuple[HostArray, int]:
+    """Labels from 1 for this rank's cells (0 in solids), the same on every rank."""
+    from scipy import sparse
+
+    domain, shut = geometry.domain, []
     backend, ranks = domain.backend, domain.communicator
-    labels, found = ndimage.label(backend.download(domain.own(fluid) > 0), output=np.int64)
+    for cells in geometry.shut:
+        faces = np.zeros(domain.box.stored, bool)
+        faces.reshape(-1)[cells] = True
+        shut.append(domain.own(faces))
+    labels, found, pairs = _split_labels(backend.download(domain.own(geometry.fluid) > 0), shut)
     counts = ranks.gather(int(found))
     labels[labels > 0] += sum(counts[: ranks.rank])
 
-    seams = []
+    seams = [each + sum(counts[: ranks.rank]) for each in pairs]
     for axis, periodic in enumerate(domain.periodic):
         last, beyond = labels.take([-1], axis), labels.take([0], axis)
         if axis == 0 and domain.distributed:
@@ -26,6 +53,7 @@ def _label(domain: Domain, fluid: Array) -> tuple[HostArray, int]:
             ranks.exchange(backend, (planes[0], planes[1]), (planes[2], planes[3]))
             beyond, periodic = backend.download(planes[3]), periodic or ranks.rank < ranks.size - 1
         joined = (last > 0) & (beyond > 0) & periodic
+        joined &= ~shut[axis].take([-1], axis) if shut else True
         seams.append(np.unique(np.stack([last[joined], beyond[joined]]), axis=1))
     ends = np.concatenate(ranks.gather(np.concatenate(seams, axis=1)), axis=1)
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(sum(counts) + 1,) * 2)
@@ -40,7 +68,7 @@ class Pores:
         self._domain = domain = geometry.domain
         self.count = 1
         if geometry.has_solids:
-            labels, self.count = _label(domain, geometry.fluid)
+            labels, self.count = _label(geometry)
         if self.count == 1:
             return
         upload = domain.backend.upload

@@ -1,18 +1,60 @@
 """Evaluates the case's fields on this rank's cells and faces, on the device."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Box, FieldOrConstant
+from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.case.conversion import check_bound
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.formula import host_function
 from gpu_pnp.case.samplers import Points, Sampler
 from gpu_pnp.grid.domain import Call, Domain
 
 _CELLS_AT_ONCE = 2**19  # bounds the temporaries of a formula
+
+
+@contextmanager
+def evaluating(sampler: Sampler, when: str = "") -> Iterator[None]:
+    """Names the key whose formula, file or callable fails."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except CaseError:
+        raise
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise CaseError([(sampler.key, f"{error}{when}")]) from error
+
+
+def _on_cells(sampler: Sampler, points: Points, time: float, refine: int) -> Any:
+    """An array gives its value to every cell that refining has made of one of its own."""
+    if sampler.shape is None or refine == 1:
+        return sampler(points, time)
+    first, stop = points.slab.start, points.slab.stop
+    values = sampler(replace(points, slab=slice(first // refine, -(-stop // refine))), time)
+    values = values.get() if hasattr(values, "get") else values
+    for axis in range(values.ndim):
+        values = values.repeat(refine, axis)
+    return values[first % refine :][: stop - first]
+
+
+def values_at(
+    sampler: Sampler, domain: Domain, points: Sequence[Any], time: float = 0.0
+) -> HostArray:
+    """A formula or a callable on the host, at points given by coordinates that broadcast."""
+    backend, at = domain.backend, dict(zip(domain.mesh.axes, points, strict=True))
+    with evaluating(sampler):
+        if sampler.on_device:
+            given = {name: backend.upload(along) for name, along in at.items()}
+            values = sampler(Points(given, slice(None), backend.function), time)
+            values = values.get() if hasattr(values, "get") else values
+        else:
+            values = sampler(Points(at, slice(None), host_function), time)
+        return np.broadcast_to(values, np.broadcast_shapes(*map(np.shape, points)))
 
 
 class Locations:
@@ -20,7 +62,7 @@ class Locations:
 
     def __init__(self, domain: Domain, wall: tuple[int, bool] | None = None) -> None:
         self.domain, mesh = domain, domain.mesh
-        places = [mesh.centres(axis) for axis in range(len(mesh.cells))]
+        places = [line.centres for line in mesh.lines]
         places[0] = places[0][domain.slab]
         if wall is not None:
             axis, high = wall
@@ -30,8 +72,14 @@ class Locations:
         self.shape = tuple(len(along) for along in places)
         self.box = domain.box if wall is None else Box.line(math.prod(self.shape))
         self._on_wall = wall is not None
+        self._moved: tuple[Array, list[Array]] | None = None
         self._on_host = dict(zip(mesh.axes, np.ix_(*places), strict=True))
         self._coordinates = {name: domain.backend.upload(at) for name, at in self._on_host.items()}
+
+    def move(self, cells: HostArray, points: HostArray) -> None:
+        """From now on, formulas and callables are taken at these points in these cells."""
+        upload = self.domain.backend.upload
+        self._moved = (upload(cells), [upload(each) for each in points]) if cells.size else None
 
     def allocate(self) -> Array:
         return self.domain.backend.zeros(self.box.stored, self.domain.real)
@@ -53,14 +101,18 @@ class Locations:
         """Fill `out`, with zero wherever `keep` is zero, and check the values."""
         domain, target = self.domain, self.view(out)
         when = f" at t = {time:.6g}" if sampler.timed else ""
-        with domain.communicator.together(), np.errstate(all="ignore"):
+        domain.mesh.check_shape(sampler)
+        with domain.communicator.together(), evaluating(sampler, when):
             for part, points in self._pieces(whole=sampler.gridded):
-                try:
-                    target[part] = self._on_device(sampler(points, time), target[part].shape)
-                except (ValueError, TypeError, ArithmeticError) as error:
-                    raise CaseError([(sampler.key, f"{error}{when}")]) from error
-                if not isinstance(keep, float):
-                    target[part] = domain.backend.xp.where(self.view(keep)[part], target[part], 0.0)
+                values = _on_cells(sampler, points, time, domain.mesh.refine)
+                target[part] = self._on_device(values, target[part].shape)
+            if self._moved is not None and sampler.variables - {"t"}:
+                cells, places = self._moved
+                at = dict(zip(domain.mesh.axes, places, strict=True))
+                values = sampler(Points(at, slice(None), domain.backend.function), time)
+                out.reshape(-1)[cells] = self._on_device(values, cells.shape)
+            for part, _ in () if isinstance(keep, float) else self._pieces(whole=False):
+                target[part] = domain.backend.xp.where(self.view(keep)[part], target[part], 0.0)
         ((_, _, size, _, lowest),) = domain.measure_all([Call("statistics", {"x": out}, self.box)])
         try:
             if not math.isfinite(size):

@@ -1,37 +1,26 @@
 """The faces on one side of the box."""
 
-from typing import Any
-
 import numpy as np
 
-from gpu_pnp.grid.domain import Domain
-from gpu_pnp.grid.laplacian import end_conductance
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.materials import Side
 from gpu_pnp.grid.sampling import Locations
 
 
 class WallFaces(Locations):
-    """This rank's faces on a wall, the cells behind them, and the measures between the two."""
+    """This rank's faces on a wall, and their areas in the mesh's unit volume, on the host."""
 
-    def __init__(self, domain: Domain, axis: int, high: bool) -> None:
+    def __init__(self, geometry: Geometry, axis: int, high: bool) -> None:
+        domain, materials, measures = geometry.domain, geometry.materials, geometry.measures
         super().__init__(domain, (axis, high))
-        self._width = domain.mesh.widths[axis]
         indices = np.indices(self.shape)
         indices[axis] += high * (domain.shape[axis] - 1)
-        self.cells = domain.stored_indices(*indices)
-
-    def per_volume(self, per_area: Any) -> Any:
-        return per_area / self._width
-
-    def per_area(self, per_volume: Any) -> Any:
-        return per_volume * self._width
-
-    def conductance(self, gap: float | None) -> float:
-        """Per volume, from the cell's centre to `gap` beyond the face."""
-        return end_conductance(self._width, gap) / self._width**2
-
-    def half_cell_conductance(self, coefficient: float) -> float:
-        return 2 * coefficient / self._width**2
-
-    @property
-    def half_cell_resistance(self) -> float:
-        return self._width**2 / 2
+        self.cells = cells = domain.stored_indices(*indices).ravel()
+        self.side = Side(axis, high, cells, cells)
+        whole = measures.area(cells, axis, high)
+        self.area = whole * materials.common_share(materials.dielectrics, self.side)
+        self.wetted = materials.face_pieces(self.side, materials.open_share(self.side))
+        self.depth = measures.widths(cells)[axis] / 2  # from the face to the cell's centre
+        # Open area / depth is `coupling` times `aperture`, which is near 1 in any units.
+        self.coupling = domain.mesh.couplings[domain.x_axis + axis]
+        self.aperture = self.wetted.area / self.depth / self.coupling

@@ -63,7 +63,16 @@ class PreconditionedCG:
             *self._directions.on(*arrays),
             domain.bind("cg_apply", self._sum, **self._operator.arguments, p=p, q=q),
             domain.bind("cg_alpha", None, ONE_CELL, state=self._state, curvature=self._sum),
-            domain.bind("cg_update", self._sum, x=x, r=r, p=p, q=q, state=self._state),
+            domain.bind(
+                "cg_update",
+                self._sum,
+                x=x,
+                r=r,
+                p=p,
+                q=q,
+                row_scale=self._operator.row_scale,
+                state=self._state,
+            ),
         ]
         return (domain.sequence if self._preconditioner.recordable else in_turn)(launches)
 
@@ -76,7 +85,7 @@ class PreconditionedCG:
     ) -> Convergence:
         domain = self._domain
         squared, rhs_squared = domain.measure(
-            "residual", **self._operator.arguments, rhs=rhs, x=x, r=arrays[0]
+            "residual", **self._operator.with_norm, rhs=rhs, x=x, r=arrays[0]
         )
         threshold = criterion.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
         iterations = 0

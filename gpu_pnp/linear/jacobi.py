@@ -25,7 +25,7 @@ class JacobiCG:
         domain, state = self._domain, self._state
         vectors = {"p": p, "z": z, "q": q, "state": state}
         iteration = [
-            domain.bind("jacobi_apply", self._products, **self._operator.arguments, **vectors),
+            domain.bind("jacobi_apply", self._products, **self._operator.with_norm, **vectors),
             domain.bind("jacobi_scalars", None, ONE_CELL, state=state, products=self._products),
             domain.bind("jacobi_update", x=x, **vectors),
         ]
@@ -40,7 +40,7 @@ class JacobiCG:
     ) -> Convergence:
         domain = self._domain
         squared, rhs_squared = domain.measure(
-            "jacobi_start", **self._operator.arguments, rhs=rhs, x=x, z=arrays[0], p=arrays[1]
+            "jacobi_start", **self._operator.with_norm, rhs=rhs, x=x, z=arrays[0], p=arrays[1]
         )
         threshold = criterion.threshold(math.sqrt(squared), math.sqrt(rhs_squared))
         iterations = 0

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from gpu_pnp.backends.base import Array, Launch, in_turn
-from gpu_pnp.grid.coarsening import coarsen
+from gpu_pnp.grid.coarsening import Barriers, Coarsening
 from gpu_pnp.grid.domain import ONE_CELL, Domain
 from gpu_pnp.linear.cg import Vectors
 from gpu_pnp.linear.system import Operator
@@ -74,18 +74,20 @@ class _Level:
         return [] if rho is None else [self.domain.bind("dot", rho, x=rhs, y=x)]
 
 
-def _build_level(domain: Domain, operator: Operator, depth: int) -> _Level:
+def _build_level(domain: Domain, operator: Operator, depth: int, pair_width: float = 0.0) -> _Level:
     is_line = sum(n > 1 for n in domain.cells) <= 1
     if not domain.distributed:
-        return _Chain(domain, operator) if is_line else _Smoothed(domain, operator, depth)
+        return (
+            _Chain(domain, operator) if is_line else _Smoothed(domain, operator, depth, pair_width)
+        )
     small = domain.total_cells <= _MOST_CELLS_TO_REPLICATE and (depth > 0 or is_line)
     if small or max(domain.counts) == 1:
-        return _Replicated(domain, operator, depth)
-    return _Smoothed(domain, operator, depth)
+        return _Replicated(domain, operator, depth, pair_width)
+    return _Smoothed(domain, operator, depth, pair_width)
 
 
-def _empty_operator(domain: Domain, like: Operator) -> Operator:
-    return Operator(domain.field(), domain.faces(), like.contact_axes, domain.field())
+def _empty_operator(domain: Domain, like: Operator, barriers: Barriers) -> Operator:
+    return Operator(domain.field(), domain.faces(), like.contact_axes, barriers, domain.field())
 
 
 class _Chain(_Level):
@@ -108,26 +110,33 @@ class _Chain(_Level):
 
 
 class _Smoothed(_Level):
-    def __init__(self, domain: Domain, operator: Operator, depth: int) -> None:
+    def __init__(self, domain: Domain, operator: Operator, depth: int, pair_width: float) -> None:
         super().__init__(domain, operator)
-        coarse, self._ratio = coarsen(domain)
-        self._coarse = _build_level(coarse, _empty_operator(coarse, operator), depth + 1)
+        self._joins = joins = Coarsening(domain, operator.barriers, pair_width)
+        self._contact_scales, coarse = joins.contact_scales(operator.contact_axes), joins.domain
+        self._coarse = _build_level(
+            coarse,
+            _empty_operator(coarse, operator, joins.barriers),
+            depth + 1,
+            joins.next_pair_width,
+        )
         self._coarse_vectors = coarse.field(), coarse.field(), coarse.field()
         self._inverse = domain.field()
         self._dampings = _FINE_DAMPINGS if depth == 0 else _COARSE_DAMPINGS
 
     def coarsen_launches(self) -> list[Launch]:
         fine, coarse = self.operator, self._coarse.operator
-        halved = [self._ratio[axis] == 2 for axis in fine.contact_axes]
         return [
             self._coarse.domain.bind(
                 "coarsen",
                 fine=self.domain.box,
-                ratio=self._ratio,
+                starts=self._joins.starts,
                 fine_diagonal=fine.diagonal,
                 fine_bulk=fine.bulk,
                 bulk_scale=fine.bulk_scale,
-                contact_scale=0.5 ** (sum(halved) / len(halved)) if halved else 1.0,
+                bulk_weight=fine.bulk_weight,
+                contact_scales=self._contact_scales,
+                face_scales=self._joins.face_scales,
                 fine_weights=fine.weights,
                 bulk=coarse.bulk,
                 **coarse.arguments,
@@ -171,11 +180,13 @@ class _Smoothed(_Level):
         return [
             domain.bind("smooth_from_zero", **system, first=first, second=second, out=x),
             *sweeps(rest),
-            domain.bind("residual", **self.operator.arguments, rhs=rhs, x=x, r=spare),
+            domain.bind(
+                "residual", **self.operator.arguments, row_scale=1.0, rhs=rhs, x=x, r=spare
+            ),
             coarse.domain.bind(
                 "restrict_sum",
                 fine=domain.box,
-                ratio=self._ratio,
+                starts=self._joins.starts,
                 values=spare,
                 out=coarse_rhs,
             ),
@@ -183,7 +194,7 @@ class _Smoothed(_Level):
             domain.bind(
                 "prolong_add",
                 coarse=coarse.domain.box,
-                ratio=self._ratio,
+                parents=self._joins.parents,
                 correction=coarse_x,
                 inverse=self._inverse,
                 x=x,
@@ -195,10 +206,12 @@ class _Smoothed(_Level):
 class _Replicated(_Level):
     """A level that every rank gathers and solves whole."""
 
-    def __init__(self, domain: Domain, operator: Operator, depth: int) -> None:
+    def __init__(self, domain: Domain, operator: Operator, depth: int, pair_width: float) -> None:
         super().__init__(domain, operator)
         whole = Domain(domain.backend, Communicator(), domain.real, domain.mesh)
-        self._copy = _build_level(whole, _empty_operator(whole, operator), depth)
+        self._copy = _build_level(
+            whole, _empty_operator(whole, operator, operator.barriers), depth, pair_width
+        )
         self._rhs, self._x, self._spare = whole.field(), whole.field(), whole.field()
         self._bulk = domain.field()
 
@@ -211,7 +224,14 @@ class _Replicated(_Level):
         mine, copy, bulk = self.operator, self._copy.operator, self._bulk
         pairs = [(mine.diagonal, copy.diagonal), (bulk, copy.bulk)]
         pairs += list(zip(mine.weights, copy.weights, strict=True))[self.domain.x_axis :]
-        scale = partial(self.domain.combine, bulk, (mine.bulk_scale, mine.bulk))
+        scale = self.domain.bind(
+            "multiply_add",
+            out=bulk,
+            base=0.0,
+            scale=mine.bulk_scale,
+            x=mine.bulk,
+            y=mine.bulk_weight,
+        )
         return [scale, *(partial(self._gather, *pair) for pair in pairs)]
 
     def refresh_launches(self) -> list[Launch]:

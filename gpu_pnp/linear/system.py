@@ -7,26 +7,35 @@ from typing import Any, NamedTuple
 
 from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.errors import SolverError
+from gpu_pnp.grid.coarsening import Barriers
 
 
 @dataclass
 class Operator:
     """(A x)_i = diagonal_i x_i + sum over faces of weight (x_i - x_j).
 
-    Walls and solids are faces of weight zero. `bulk_scale * bulk` is the part of the diagonal
-    that belongs to a cell's volume; the rest ties it to boundaries across `contact_axes`.
+    Walls and solids are faces of weight zero. `bulk_scale * bulk_weight * bulk` is the part of the
+    diagonal that belongs to a cell's volume; the rest ties it to boundaries across `contact_axes`.
     Multigrid coarsens the two differently.
     """
 
     diagonal: Array
     weights: tuple[Array, ...]
     contact_axes: frozenset[int] = frozenset()
+    barriers: Barriers = ()  # per axis of the grid, faces that multigrid keeps
     bulk: FieldOrConstant = 0.0
     bulk_scale: float = 1.0
+    bulk_weight: FieldOrConstant = 1.0
+    row_scale: FieldOrConstant = 1.0  # of each row, in the norm of a residual
 
     @cached_property
     def arguments(self) -> dict[str, Any]:
         return {"diagonal": self.diagonal, "weights": self.weights}
+
+    @cached_property
+    def with_norm(self) -> dict[str, Any]:
+        """For a kernel that also measures a residual."""
+        return {**self.arguments, "row_scale": self.row_scale}
 
 
 @dataclass(frozen=True)

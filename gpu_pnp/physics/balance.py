@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
-from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.pores import Pores
 from gpu_pnp.physics.species import GridSpecies
 
@@ -11,14 +11,19 @@ from gpu_pnp.physics.species import GridSpecies
 class MassBalance:
     """Summed over a pore the face terms cancel, which leaves sum(diagonal g) = sum(rhs)."""
 
-    def __init__(self, domain: Domain, pores: Pores, diagonal: Array) -> None:
-        self._domain, self._pores, self._diagonal = domain, pores, diagonal
+    def __init__(self, geometry: Geometry, pores: Pores, diagonal: Array) -> None:
+        self._domain, self._fluid = geometry.domain, geometry.fluid
+        self._pores, self._diagonal = pores, diagonal
         self._kept: dict[int, HostArray] = {}
 
     def record_mass(self, species: GridSpecies, density: Array) -> None:
         """Note a closed species' mass, so that round-off cannot build up over many steps."""
         if species.closed:
-            self._kept[species.index] = self._pores.totals(density)
+            with self._domain.work.borrow() as (contents,):
+                self._domain.launch(
+                    "multiply_add", out=contents, base=0.0, scale=1.0, x=density, y=self._fluid
+                )
+                self._kept[species.index] = self._pores.totals(contents)
 
     def deflate(self, rhs: Array, g: Array) -> None:
         """Solve exactly for a constant in each pore.

@@ -38,8 +38,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
         "potential": state.potential,
         "potential_before": before.potential,
         "fixed_charge": poisson.fixed_charge.at(time),
-        "kappa": poisson.kappa,
-        "coupling": domain.mesh.couplings,
+        **poisson.face_weights,
     }
     calls = [Call("field_totals", field)]
     for species, density in zip(problem.species, state.densities, strict=True):
@@ -52,6 +51,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
         if work:
             problem.packing(state, work[0])
             problem.weighted_sum(state, [1.0] * len(problem.species), work[1])
+            problem.geometry.weigh(work[1])
             calls.append(Call("crowding_energy", {"packed": work[0], "count": work[1]}))
         (fixed, stored, change, _, steepest), *rest = domain.measure_all(calls)
 

@@ -61,6 +61,7 @@ def dissipation(
             density=density,
             diffusivity=species.diffusivity.at(frozen.forces.time),
             fluid=problem.geometry.fluid,
+            apertures=problem.geometry.apertures,
             mean=problem.model.settings.mean,
             inverse_distance=problem.mesh.inverse_distances,
             flux=problem.transport.operator.weights,
@@ -88,8 +89,9 @@ def face_fluxes(
         for opening in species.openings:
             terminal, wall = opening.terminal, opening.terminal.wall
             if wall.axis == axis and terminal.box.size:
-                inward = terminal.faces.view(terminal.faces.per_area(opening.net))
+                inward = terminal.faces.view(opening.net) * problem.mesh.unit_widths[axis]
                 end = slice(-1, None) if wall.high else slice(0, 1)
                 flux[(*before, end)] = -inward if wall.high else inward
+        problem.geometry.measures.per_face_area(flux, axis)
         fluxes.append(flux)
     return fluxes

@@ -1,6 +1,6 @@
 """Where a species crosses a wall: a reservoir, or a given flux.
 
-Per unit of cell volume and over one step, a face lets in supply - drain * c.
+In the mesh's unit volume and over one step, a face lets in supply - drain * c.
 """
 
 from dataclasses import replace
@@ -36,12 +36,14 @@ class Opening:
 class GivenFlux(Opening):
     def __init__(self, domain: Domain, terminal: WallTerminal, slot: int, species: int) -> None:
         super().__init__(domain, terminal, slot)
-        self._flux = Sampled(terminal.wall.fluxes[species], terminal.faces, terminal.wet, True)
+        self._flux = Sampled(
+            terminal.wall.fluxes[species], terminal.faces, terminal.open_area, True
+        )
 
     def connect(
         self, operator: Operator, rhs: Array, time: float, dt: float, fields: dict[str, Any]
     ) -> None:
-        self.supply[...] = self.terminal.faces.per_volume(dt) * self._flux.at(time)
+        self.supply[...] = dt * self.terminal.open_area * self._flux.at(time)
         self.terminal.add_to(rhs, self.supply)
 
 
@@ -51,7 +53,7 @@ class Bath:
     def __init__(self, domain: Domain, model: Model, terminal: WallTerminal) -> None:
         self._domain, self._model, self._terminal = domain, model, terminal
         self.levels = {
-            species: Sampled(sampler, terminal.faces, terminal.wet, as_array=True)
+            species: Sampled(sampler, terminal.faces, terminal.open_area, as_array=True)
             for species, sampler in terminal.wall.reservoirs.items()
         }
         self.timed = any(level.sampler.timed for level in self.levels.values())
@@ -86,7 +88,7 @@ class Reservoir(Opening):
         self._cell_share = float(excess.gridded)
         if excess.gridded:
             excess = replace(excess, evaluate=lambda points, time: 0.0)
-        self._excess = Sampled(excess, terminal.faces, terminal.wet, as_array=True)
+        self._excess = Sampled(excess, terminal.faces, terminal.open_area, as_array=True)
         self._timed = bath.timed or excess.timed
         self._outside = terminal.allocate()
         self._refresh(0.0)
@@ -112,7 +114,8 @@ class Reservoir(Opening):
             level=self.level.at(time),
             face_excess=self._outside,
             cell_excess_share=self._cell_share,
-            scale=self.terminal.faces.half_cell_conductance(dt),
+            aperture=self.terminal.aperture,
+            scale=dt * self.terminal.faces.coupling,
             supply=self.supply,
             drain=self.drain,
             diagonal=operator.diagonal,

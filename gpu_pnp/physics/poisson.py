@@ -10,12 +10,13 @@ from gpu_pnp.errors import SolverError, error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.laplacian import laplacian_axes
-from gpu_pnp.grid.sampling import Sampled
+from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.work import Plans
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator, StoppingCriterion
 from gpu_pnp.linear.transform import TransformSolver, can_transform
+from gpu_pnp.physics.fixed_charge import FixedCharge
 from gpu_pnp.physics.terminals import ElectrodeTerminal, Terminal, WallTerminal
 
 _ROUND_OFF_IMBALANCE = {"float64": 1e-10, "float32": 1e-5}
@@ -31,23 +32,14 @@ class Poisson:
     def __init__(self, geometry: Geometry, model: Model) -> None:
         self._model = model
         self._domain = domain = geometry.domain
-        self.kappa: FieldOrConstant = Sampled(model.kappa, geometry.centres).at(0.0)
-        extent = domain.statistics(self.kappa)
-        self.least_kappa, self.most_kappa = extent.least, extent.most
-        if extent.least == extent.most:
-            self.kappa = extent.least
-        if model.conductors:
-            masked = domain.field()
-            masked[...] = self.kappa * geometry.dielectric
-            self.kappa = masked
-        cut_out = bool(model.conductors and model.fixed_charge.constant)
-        self.fixed_charge = Sampled(
-            model.fixed_charge, geometry.centres, geometry.dielectric, cut_out
-        )
-        self.walls = [WallTerminal(geometry, wall, self.kappa) for wall in model.walls]
+        self._geometry, self._measures = geometry, geometry.measures
+        self.permittivity = kappa = Permittivity(geometry, model)
+        self.kappa, self.least_kappa, self.most_kappa = kappa.field, kappa.least, kappa.most
+        self.fixed_charge = FixedCharge(geometry, kappa, model)
+        self.walls = [WallTerminal(geometry, wall, kappa) for wall in model.walls]
         self.electrodes = [
-            ElectrodeTerminal(geometry, conductor, number, self.kappa)
-            for number, conductor in enumerate(model.conductors, 1)
+            ElectrodeTerminal(geometry, conductor, number, kappa)
+            for number, conductor in enumerate(model.conductors, geometry.materials.first_electrode)
         ]
         self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
         self.applied_share = 1.0  # below 1 only while a steady solve ramps the potentials up
@@ -56,7 +48,8 @@ class Poisson:
         self._axes = laplacian_axes(domain.mesh, fixed)
         # Transposing a single line would put all of it on one rank.
         spread_out = domain.total_cells // domain.cells[0] >= domain.communicator.size
-        self.direct = isinstance(self.kappa, float) and can_transform(self._axes) and spread_out
+        plain = isinstance(self.kappa, float) and domain.mesh.is_uniform
+        self.direct = plain and can_transform(self._axes) and spread_out
         self._transforms = Plans(self._plan_transform)
         self.set_time(0.0)
 
@@ -70,16 +63,35 @@ class Poisson:
         axes = {domain.x_axis + w.axis for w in self._model.walls if w.potential is not None}
         if self.electrodes:
             axes = set(range(domain.x_axis, 3))
-        operator = Operator(domain.field(), domain.faces(), frozenset(axes))
-        self.conductances(operator, self.kappa)
+        operator = Operator(
+            domain.field(), domain.faces(), frozenset(axes), self._geometry.barriers
+        )
+        operator.row_scale = self._measures.inverse_stiffness()
+        # The factors of the empty box pass through the weights, which saves their memory.
+        factors = self._measures.face_factors(operator.weights)
+        self.conductances(operator, self.kappa, factors)
+        if self._model.has_cut_cells:
+            self.permittivity.correct_cut_faces(operator.weights)
+            domain.exchange(operator.weights[domain.x_axis])
         for terminal in self.terminals:
             terminal.add_to(operator.diagonal, terminal.conductance)
         return operator
+
+    @property
+    def face_weights(self) -> dict[str, Sequence[FieldOrConstant]]:
+        """The operator's weights, as factors. A direct solve never builds them."""
+        if self.direct:
+            return {
+                "weights": (1.0,) * 3,
+                "scale": [self.kappa * c for c in self._domain.mesh.couplings],
+            }
+        return {"weights": self.operator.weights, "scale": (1.0,) * 3}
 
     def conductances(
         self,
         out: Operator,
         coefficient: FieldOrConstant,
+        apertures: Sequence[FieldOrConstant],
         scale: float = 1.0,
         base: Operator | None = None,
     ) -> None:
@@ -93,6 +105,7 @@ class Poisson:
             base=(base or out).weights,
             base_scale=0.0 if base is None else 1.0,
             coefficient=coefficient,
+            apertures=apertures,
             scale=[scale * inverse for inverse in domain.mesh.couplings],
         )
         domain.exchange(out.weights[domain.x_axis])
@@ -115,7 +128,12 @@ class Poisson:
         base, calls = self.fixed_charge.at(time), []
         for (q1, c1), (q2, c2) in zip(charged[::2], charged[1::2], strict=True):
             ions = {"first_valence": q1, "first": c1, "second_valence": q2, "second": c2}
-            calls.append(Call("charge_density", {"base": base, **ions, "out": out}))
+            calls.append(
+                Call(
+                    "charge_density",
+                    {"base": base, **ions, "fluid": self._geometry.fluid, "out": out},
+                )
+            )
             base = out
         surfaces = [] if self._model.grounded else self.walls
         calls += [Call("statistics", {"x": wall.surface}, wall.box) for wall in surfaces]
@@ -161,14 +179,14 @@ class Poisson:
         # A plain FFT drops the mean by itself; line solves and CG need it taken out.
         floats = not model.grounded and not (self.direct and domain.periodic[0])
         if floats:
-            domain.combine(rhs, (1.0, rhs), (-net / domain.total_cells, 1.0))
+            self._measures.remove_net(rhs, net)
         iterations = 0
         if self.direct:
             self._transforms.on(*work).solve(0.0, self.kappa)
             domain.combine(out, (1.0, rhs))
         else:
             if floats:
-                domain.remove_mean(rhs)  # again, in case the first left mostly round-off
+                self._measures.remove_net(rhs)  # again, in case the first left mostly round-off
             domain.combine(out, (1.0, guess))
             criterion = StoppingCriterion(
                 model.settings.rtol,
@@ -178,7 +196,7 @@ class Poisson:
             with error_context("for the potential"):
                 iterations = self._iterative.solve(rhs, out, criterion).iterations
         if floats:
-            domain.remove_mean(out)
+            self._measures.remove_mean(out)
         self.fill_conductors(out)
         return iterations
 

@@ -30,6 +30,9 @@ class TransportSolvers:
     ) -> None:
         self._geometry, self._domain = geometry, geometry.domain
         self._operator, self._boltzmann, self._asked = operator, boltzmann, asked
+        if asked == "spectral" and not self._domain.mesh.is_uniform:
+            problem = "spectral needs cells that are all the same. Use multigrid, or auto."
+            raise CaseError([("solver.preconditioner", problem)])
 
     def choose(self, species: GridSpecies, dt: float, energy_range: float) -> str:
         """A rule on the problem alone, never on timings, so that runs repeat exactly."""
@@ -37,8 +40,9 @@ class TransportSolvers:
             return self._asked
         if sum(n > 1 for n in self._domain.cells) <= 1:
             return "multigrid"  # on a line it is a direct solve
-        stiffness = dt * species.fastest * sum(self._domain.mesh.couplings)
+        stiffness = dt * species.fastest * self._domain.mesh.stiffest
         plain = species.slowest == species.fastest and not self._geometry.has_solids
+        plain &= self._domain.mesh.is_uniform
         mild = energy_range <= _SPECTRAL_ENERGY_RANGE and stiffness <= _SPECTRAL_STIFFNESS
         if plain and mild and can_transform(species.axes):
             return "jacobi" if stiffness <= _JACOBI_STIFFNESS else "spectral"

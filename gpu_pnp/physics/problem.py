@@ -98,6 +98,12 @@ class Problem:
         """The shortest kappa / sum(q^2 D c) in any cell."""
         with self.domain.work.borrow() as (field,):
             self.conductivity(state, list(self.valences**2), time, field)
+            if self.model.has_cut_cells:  # a sliver holds too few ions to set the pace
+                self.geometry.weigh(field)
+                inverse = self.geometry.measures.inverse_volumes
+                self.domain.launch(
+                    "multiply_add", out=field, base=0.0, scale=1.0, x=field, y=inverse
+                )
             rate = self._largest_over_kappa(field)
         return 1 / rate if rate > 0 else math.inf
 

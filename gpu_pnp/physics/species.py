@@ -39,9 +39,11 @@ class GridSpecies:
         if not isinstance(diffusivity, float):
             extent = domain.statistics(diffusivity)
             self.fastest, self.mean_diffusivity = extent.most, extent.total / geometry.fluid_cells
-            with domain.work.borrow() as (wet,):
-                domain.combine(wet, (1.0, diffusivity), (extent.most, 1.0), (-extent.most, fluid))
-                self.slowest = max(domain.statistics(wet).least, 0.0)
+            self.slowest = extent.least
+            if geometry.has_solids:
+                with domain.work.borrow() as (wet,):
+                    wet[...] = domain.backend.xp.where(fluid, diffusivity, extent.most)
+                    self.slowest = domain.statistics(wet).least
 
         self.reservoirs = [
             Reservoir(domain, model, terminal, slot, index, bath)

@@ -1,9 +1,8 @@
 """Walls and electrodes, as lists of faces that tie cells to a potential or a charge.
 
-Per unit of cell volume, a face carries the displacement conductance (applied - psi) + surface.
+In the mesh's unit volume, a face carries the displacement conductance (applied - psi) + surface.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from gpu_pnp.case.model import Conductor, Wall
 from gpu_pnp.case.samplers import constant_sampler
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.grid.walls import WallFaces
 
@@ -26,9 +26,9 @@ class Terminal:
     depth: Array
 
     def __init__(self, geometry: Geometry, cells: HostArray) -> None:
-        self._domain = domain = geometry.domain
+        self._domain = geometry.domain
         self.box = Box.line(cells.size)
-        self.cells = domain.backend.upload(cells)
+        self.cells = geometry.as_list(cells)
         self.applied, self.surface, self.supply = (self.allocate() for _ in range(3))
         self._setting: tuple[float, float] | None = None
         self._timed = False
@@ -73,51 +73,59 @@ class Terminal:
 class WallTerminal(Terminal):
     """One side of the box."""
 
-    def __init__(self, geometry: Geometry, wall: Wall, kappa: FieldOrConstant) -> None:
-        xp = geometry.domain.backend.xp
-        self.wall, self.faces = wall, WallFaces(geometry.domain, wall.axis, wall.high)
+    def __init__(self, geometry: Geometry, wall: Wall, kappa: Permittivity) -> None:
+        self.wall, self.faces = wall, WallFaces(geometry, wall.axis, wall.high)
         super().__init__(geometry, self.faces.cells)
-
-        behind = geometry.values_at(kappa, self.cells)  # zero where an electrode touches the wall
-        self.wet = geometry.values_at(geometry.fluid, self.cells)
-        self.conductance = behind * self.faces.conductance(
-            None if wall.potential is None else wall.stern_length
+        area, as_list = (
+            self.faces.area,
+            geometry.as_list,
+        )  # zero where an electrode touches the wall
+        mesh, end = geometry.domain.mesh, -int(wall.high)
+        is_used = (
+            wall.potential or wall.reservoirs or wall.fluxes or wall.surface_charge.constant != 0
         )
-        self.depth = (
-            self.faces.half_cell_resistance * xp.sign(behind) / xp.where(behind > 0, behind, 1.0)
-        )
+        if is_used and mesh.cross_section and not mesh.face_metrics[0][end]:
+            raise CaseError(
+                [(f"boundary.{wall.name}", "has no area, since the cross-section is 0 there.")]
+            )
+        inside, per_length = kappa.wall_resistances(self.faces)
+        fixed = wall.potential is not None
+        self.conductance = as_list(fixed * area / (inside + wall.stern_length * per_length))
+        self.depth = as_list(np.where(area > 0, inside, 0) / np.where(area > 0, area, 1))
+        self._area, self.open_area = as_list(area), as_list(self.faces.wetted.area)
+        self.aperture = as_list(self.faces.aperture)
         potential = wall.potential or constant_sampler(wall.name, 0.0)
-        charge = replace(
-            wall.surface_charge, factor=self.faces.per_volume(wall.surface_charge.factor)
-        )
         self._potential = Sampled(potential, self.faces, as_array=True)
-        self._charge = Sampled(charge, self.faces, keep=behind, as_array=True)
-        self._timed = potential.timed or charge.timed
+        self._charge = Sampled(wall.surface_charge, self.faces, keep=self._area, as_array=True)
+        self._timed = potential.timed or wall.surface_charge.timed
 
     def _load(self, time: float, share: float) -> None:
         self.applied[...] = share * self._potential.at(time)
-        self.surface[...] = self._charge.at(time)
+        self.surface[...] = self._area * self._charge.at(time)
 
 
 class ElectrodeTerminal(Terminal):
-    """The conductor's surface lies on the faces of its cells."""
+    """A conductor inside the box."""
 
     def __init__(
-        self, geometry: Geometry, conductor: Conductor, number: int, kappa: FieldOrConstant
+        self, geometry: Geometry, conductor: Conductor, number: int, kappa: Permittivity
     ) -> None:
-        domain, faces = geometry.domain, geometry.electrode_faces(number)
-        super().__init__(geometry, faces.cells)
+        domain = geometry.domain
+        self.pieces, resistance = kappa.electrode_ties(number, conductor.stern_length)
+        cells, rows = np.unique(self.pieces.cells, return_inverse=True)
+        super().__init__(geometry, cells)
         if not sum(domain.communicator.gather(self.box.size)):
             raise CaseError([(conductor.region.key, "touches no cell outside the electrodes.")])
-        ties = domain.backend.upload(faces.conductance.astype(domain.real).reshape(self.box.stored))
-        self.conductance = ties * geometry.values_at(kappa, self.cells)
+        each = self.pieces.area / resistance
+        self.conductance = geometry.as_list(np.bincount(rows, each, cells.size).astype(float))
         self.depth = self.allocate()
-        self._body = domain.backend.upload(faces.body)
-        self._conductor, self._timed = conductor, conductor.potential.timed
+        body = np.flatnonzero(geometry.materials.labels == number)
+        self._body = geometry.as_list(body[geometry.measures.is_own(body)])
+        self.conductor, self._timed = conductor, conductor.potential.timed
         self._level = 0.0
 
     def _load(self, time: float, share: float) -> None:
-        potential = self._conductor.potential
+        potential = self.conductor.potential
         self._level = share * potential.uniform_value(time)
         if not np.isfinite(self._level):
             raise CaseError([(potential.key, f"is not finite at t = {time:.6g}.")])

@@ -85,13 +85,17 @@ class Transport:
         self._domain = domain = geometry.domain
         self.pores = Pores(geometry)
         axes = frozenset(domain.x_axis + wall.axis for wall in model.walls if wall.reservoirs)
-        self.operator = Operator(domain.field(), domain.faces(), axes)
+        self.operator = Operator(domain.field(), domain.faces(), axes, geometry.barriers)
+        self.operator.row_scale = geometry.measures.inverse_volumes
+        self.operator.bulk_weight = 1.0 if geometry.is_whole else geometry.fluid
         self._boltzmann: Array = None
-        self.balance = MassBalance(domain, self.pores, self.operator.diagonal)
-        self._use_boltzmann(domain.field() if axes else self.operator.diagonal)
+        self.balance = MassBalance(geometry, self.pores, self.operator.diagonal)
+        self._use_boltzmann(
+            domain.field() if axes or not geometry.is_whole else self.operator.diagonal
+        )
 
     def _use_boltzmann(self, array: Array) -> None:
-        """exp(-S) is the diagonal itself, unless reservoirs or a steady solve change that."""
+        """exp(-S) is the diagonal itself, but for reservoirs, volumes or a steady solve."""
         self._boltzmann = self.operator.bulk = array
         asked = self._model.settings.preconditioner
         self.solvers = TransportSolvers(self._geometry, self.operator, array, asked)
@@ -115,7 +119,7 @@ class Transport:
     def _right_side(
         self, species: GridSpecies, step: TimeStep, start: Array, time: float
     ) -> Iterator[Array]:
-        if species.closed and step.is_plain:
+        if species.closed and step.is_plain and self._geometry.is_whole:
             yield start
             return
         domain = self._domain
@@ -124,6 +128,7 @@ class Transport:
             domain.launch("multiply_add", out=rhs, base=0.0, scale=1.0, x=storage, y=start)
             if species.has_source:
                 domain.combine(rhs, (1.0, rhs), (step.dt, species.source.at(time)))
+            self._geometry.weigh(rhs)
             yield rhs
 
     def assemble(
@@ -146,12 +151,13 @@ class Transport:
                 "diffusivity": species.diffusivity.at(time),
                 "mean": self._model.settings.mean,
                 "boltzmann": self._boltzmann,
-                "fluid": self._geometry.fluid,
             }
             domain.launch(
                 "assemble",
                 **medium,
                 **operator.arguments,
+                fluid=self._geometry.fluid,
+                apertures=self._geometry.apertures,
                 shift=(least + most) / 2,
                 storage=step.storage if step.storage_field is None else step.storage_field,
                 scale=[step.dt * coupling for coupling in domain.mesh.couplings],
@@ -181,11 +187,19 @@ class Transport:
         if not species.reservoirs:
             return None
         # A reservoir's supply grows with dt / h^2, and would make the tolerance meaningless.
-        squares = self._domain.statistics(rhs).squares
+        squares = self._squared_norm(rhs)
         for reservoir in species.reservoirs:
             reservoir.connect(self.operator, rhs, time, step.dt, medium)
             squares += step.storage**2 * reservoir.level_squares
         return math.sqrt(squares)
+
+    def _squared_norm(self, rhs: Array) -> float:
+        domain, scale = self._domain, self.operator.row_scale
+        if isinstance(scale, float):
+            return domain.statistics(rhs).squares
+        with domain.work.borrow() as (scaled,):
+            domain.launch("multiply_add", out=scaled, base=0.0, scale=1.0, x=rhs, y=scale)
+            return domain.statistics(scaled).squares
 
     def advance(
         self,
@@ -235,7 +249,7 @@ class Transport:
                 self.balance.deflate(rhs, out)
             with domain.work.borrow() as (swept,):
                 *totals, squares, gross = domain.measure(
-                    "positivity_sweep", **self.operator.arguments, rhs=rhs, slotboom=out, out=swept
+                    "positivity_sweep", **self.operator.with_norm, rhs=rhs, slotboom=out, out=swept
                 )
                 # CG's running residual can drift from the true one, so the true one decides.
                 round_off = 64 * domain.epsilon * math.sqrt(gross)

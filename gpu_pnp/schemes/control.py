@@ -95,7 +95,7 @@ class StepControl:
         return tolerance
 
     def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
-        volume = self._problem.mesh.integral(self._problem.geometry.fluid_cells)
+        volume = self._problem.mesh.integral(self._problem.geometry.fluid_volume)
         typical = np.maximum(self.memory.typical, found.mass / volume)
         return typical.tolist(), np.maximum(self.memory.spread, found.most - found.least).tolist()
 
@@ -107,10 +107,12 @@ class StepControl:
         """
         typical, spread = self._scales(found)
         paths = zip(now.densities, self._scheme.middle.densities, target.densities, strict=True)
+        geometry = self._problem.geometry
         calls = [
             Call(
                 "step_error",
                 {"start": a, "middle": b, "end": c, "fraction": self._scheme.fraction}
+                | {"fluid": geometry.fluid, "inverse_volume": geometry.measures.inverse_volumes}
                 | {"typical": usual, "most": span + self._noise_floor * usual},
             )
             for (a, b, c), usual, span in zip(paths, typical, spread, strict=True)

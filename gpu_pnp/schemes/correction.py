@@ -84,7 +84,9 @@ class Correction:
     def _conducting(self) -> _RoughSolver:
         like, domain = self._problem.transport.operator, self._domain
         operator = replace(like, diagonal=domain.field(), weights=domain.faces())
-        return _RoughSolver(self._problem, replace(operator, bulk=domain.field(), bulk_scale=1.0))
+        operator = replace(operator, bulk=domain.field(), bulk_scale=1.0, bulk_weight=1.0)
+        operator.row_scale = self._problem.poisson.operator.row_scale
+        return _RoughSolver(self._problem, operator)
 
     def _product(
         self,
@@ -109,7 +111,9 @@ class Correction:
         operator = solver.operator
         with self._domain.work.borrow() as (sigma,):
             problem.conductivity(state, weights, time, sigma)
-            problem.poisson.conductances(operator, sigma, time_step.dt / time_step.storage, base)
+            problem.poisson.conductances(
+                operator, sigma, problem.geometry.apertures, time_step.dt / time_step.storage, base
+            )
         operator.diagonal[...] = operator.bulk
         for species, weight, density in zip(problem.species, weights, state.densities, strict=True):
             for reservoir in species.reservoirs:
@@ -150,6 +154,8 @@ class Correction:
                 domain.combine(packed, (1.0, 1.0), (-1.0, vacant))
                 self._product(self._conducting.operator.bulk, packed, vacant)
             self._product(rhs, packed, mismatch)
+            for field in (rhs, self._conducting.operator.bulk):
+                problem.geometry.weigh(field)
             volumes = [each.volume for each in problem.species]
             self.iterations += self._conduct(state, volumes, time_step, time, None).solve(rhs, phi)
             self._product(rhs, packed, phi, base=mismatch)
@@ -170,12 +176,12 @@ class Correction:
         Without `fresh` the operators of the last call serve again.
         """
         problem, domain, poisson = self._problem, self._domain, self._problem.poisson
-        laplacian = poisson.operator.arguments
+        laplacian = poisson.operator.with_norm
         with domain.work.borrow(3) as (residual, rhs, local):
             _, unsigned = poisson.right_side(state.densities, time, rhs)
             domain.launch("residual", **laplacian, rhs=rhs, x=state.potential, r=residual)
             if not problem.model.grounded:
-                domain.remove_mean(residual)
+                problem.geometry.measures.remove_net(residual)
             floor = _ROUND_OFF * domain.epsilon * unsigned
             at_round_off = domain.statistics(residual).magnitudes <= floor
             if fresh or packing is not None:  # crowding shares the conducting operator
@@ -200,9 +206,10 @@ class Correction:
         problem, domain, bulky = self._problem, self._domain, packing.work
         with domain.work.borrow(2) as (charge, packed):
             problem.weighted_sum(state, problem.valences.tolist(), charge)
+            problem.geometry.weigh(charge)
             self._product(residual, charge, packing.relative_change, base=residual)
             if not problem.model.grounded:
-                domain.remove_mean(residual)
+                problem.geometry.measures.remove_net(residual)
             # Shares of the cell's contents, which stay below 1 even when the iterate is overfull.
             problem.packing(state, packed)
             weights = [each.valence * each.volume for each in problem.species]
@@ -210,7 +217,7 @@ class Correction:
             own = domain.own(bulky)
             own /= domain.backend.xp.maximum(domain.own(packed), 1.0)
             self._product(screening, charge, bulky, base=screening, sign=-1.0)
-        domain.launch("drop_negative", x=screening)
+        domain.launch("drop_negative", x=screening, weight=1.0)
 
     def _linearise(
         self,
@@ -225,6 +232,7 @@ class Correction:
         poisson, screening = problem.poisson.operator, screened.operator.bulk
         squares = (problem.valences**2).tolist()
         problem.weighted_sum(state, squares, screening)
+        problem.geometry.weigh(screening)
         if packing is not None:
             self._allow_for_crowding(state, residual, screening, packing)
         domain.combine(screened.operator.diagonal, (1.0, poisson.diagonal), (1.0, screening))
@@ -236,7 +244,7 @@ class Correction:
         if problem.model.grounded:
             self.iterations += screened.solve(poisson.diagonal, work)
             self._product(capacitance, screening, work)
-            domain.launch("drop_negative", x=capacitance)
+            domain.launch("drop_negative", x=capacitance, weight=1.0)
         self._conduct(state, squares, time_step, time, poisson)
 
     def _electrochemical_step(self, residual: Array, out: Array, rhs: Array, work: Array) -> None:
@@ -244,5 +252,5 @@ class Correction:
         self.iterations += screened.solve(residual, work)
         self._product(rhs, screened.operator.bulk, work)
         if not problem.model.grounded and not any(each.reservoirs for each in problem.species):
-            self._domain.remove_mean(rhs)
+            problem.geometry.measures.remove_net(rhs)
         self.iterations += self._conducting.solve(rhs, out)

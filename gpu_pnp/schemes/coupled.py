@@ -178,10 +178,10 @@ class CoupledSolver:
         return bool(change <= max(tolerance * abs(currents).max(), noise / 2))
 
     def _finish_potential(self, state: State, time: float) -> None:
-        poisson, domain = self._problem.poisson, self._problem.domain
+        poisson = self._problem.poisson
         if not self._problem.model.grounded:
             poisson.require_neutral(state.densities, time)
-            domain.remove_mean(state.potential)
+            self._problem.geometry.measures.remove_mean(state.potential)
         poisson.fill_conductors(state.potential)
 
 

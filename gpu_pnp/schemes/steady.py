@@ -54,7 +54,7 @@ class SteadySolver:
         domain, pores = self.problem.domain, self.problem.transport.pores
         none, field = _NO_STORAGE[domain.real.name], domain.field()
         for reservoir in species.reservoirs:
-            reservoir.terminal.add_to(field, reservoir.terminal.wet)
+            reservoir.terminal.add_to(field, reservoir.terminal.open_area)
         sealed = pores.totals(field) == 0
         driven = species.has_source or len(species.openings) > len(species.reservoirs)
         if species.slowest == 0 or (driven and sealed.all()):

@@ -202,7 +202,9 @@ class SecondOrder(TwoStage):
             self._second_start.densities, self.middle.densities, now.densities, strict=True
         ):
             domain.combine(out, (extrapolation, mid), (1 - extrapolation, old))
-            signed, kept = domain.measure("drop_negative", x=out)
+            signed, kept = domain.measure(
+                "drop_negative", x=out, weight=self.problem.geometry.fluid
+            )
             if kept - signed > self.problem.criterion.rtol * kept:
                 return self.finish_first_order(now, target, interval)
             if kept > signed:  # only the solver's own noise was negative

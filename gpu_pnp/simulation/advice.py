@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
+from gpu_pnp.simulation.resolution import bulk_concentrations, foreseen_layers, judge_layers
 
 _FEWEST_CELLS_PER_DEBYE_LENGTH = 1.0
 
@@ -18,6 +19,7 @@ class Assessment:
     cells_per_debye_length: float
     stable_dt: float
     unstable: bool
+    unresolved: bool
     warnings: list[str]
 
 
@@ -37,13 +39,9 @@ def unstable_advice(problem: Problem, dt: float, stable_dt: float) -> str:
     )
 
 
-def assess(
-    problem: Problem, initial: State, steady: bool = False, mesh: Mesh | None = None
-) -> Assessment:
-    """`mesh` is the one to judge, if the problem is laid out on a coarser one."""
-    model, mesh = problem.model, mesh or problem.mesh
-    debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
-    # Layers form across walls; without any, or round solids and fixed charge, along every axis.
+def _uniform_width(problem: Problem, mesh: Mesh) -> float:
+    """Layers form across walls; without any, or round solids and fixed charge, along every axis."""
+    model = problem.model
     layered = {
         wall.axis
         for wall in model.walls
@@ -51,18 +49,35 @@ def assess(
     }
     if not layered or model.has_solids or not model.fixed_charge.uniform:
         layered = set(range(len(mesh.cells)))
-    width = mesh.widest(layered)
-    resolution = debye / width if width else math.inf
+    return max((mesh.lines[axis].widest for axis in layered if mesh.cells[axis] > 1), default=0.0)
 
-    warnings = []
-    if resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-9):
-        warnings.append(
+
+def assess(
+    problem: Problem, initial: State, steady: bool = False, mesh: Mesh | None = None
+) -> Assessment:
+    """`mesh` is the one to judge, if the problem is laid out on a coarser one."""
+    model, mesh = problem.model, mesh or problem.mesh
+    schedule, bulk = None if steady else model.schedule, bulk_concentrations(problem, initial)
+    debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
+    if screening := float(problem.valences**2 @ bulk):
+        debye = min(debye, math.sqrt(problem.poisson.most_kappa / screening))
+
+    layers = list(foreseen_layers(problem, bulk, schedule.end if schedule else 0.0))
+    width, unresolved = judge_layers(
+        problem, layers, debye, mesh.narrowest / problem.mesh.narrowest
+    )
+    width = _uniform_width(problem, mesh) if mesh.is_uniform else width
+    resolution = debye / width if width else math.inf
+    if unresolved is None and resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-8):
+        unresolved = (
             f"The Debye length, {model.show(debye, 'length')}, spans only {resolution:.2g} cells, "
             "so double layers are unresolved and their charge will be too low. If they matter, "
             f"use cells no wider than {model.show(debye / 2, 'length')}."
         )
-    schedule, unstable = None if steady else model.schedule, False
+
+    warnings, unstable = [*model.notes, *problem.geometry.materials.warnings], False
+    warnings += [unresolved] if unresolved else []
     if schedule is not None and schedule.scheme == "semi-implicit" and schedule.dt:
         unstable = is_unstable(problem, min(schedule.dt, schedule.end), 1 / stable_dt)
         warnings += [unstable_advice(problem, schedule.dt, stable_dt)] * unstable
-    return Assessment(debye, resolution, stable_dt, unstable, warnings)
+    return Assessment(debye, resolution, stable_dt, unstable, bool(unresolved), warnings)

@@ -9,10 +9,16 @@ import numpy as np
 from gpu_pnp.backends.base import Backend
 from gpu_pnp.case.model import Model
 from gpu_pnp.errors import InputError, format_bytes
+from gpu_pnp.grid.coarsening import coarse_share
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.schemes.anderson import mixing_depth
 
-_MULTIGRID_FIELDS = 3.5  # the inverse diagonal, a smoother's spare, and all coarse levels
+_LEVEL_FIELDS = 9  # of a coarse multigrid level
+_CUT_CELL_FIELDS = 2
+
+
+class OutOfMemory(InputError):
+    """The grid does not fit."""
 
 
 def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = False) -> int:
@@ -28,19 +34,30 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     varying += [part for ion in model.ions for part in (ion.diffusivity, ion.source, ion.excess)]
     narrow = np.dtype(model.settings.dtype).itemsize == 4
 
+    multigrid = 2.2 + _LEVEL_FIELDS * coarse_share(mesh)  # with an inverse diagonal and a spare
+
     # The operator and CG's three vectors.
     fields: float = states * state + 1 + axes + 3
     fields += sum(part.constant is None for part in varying)
     fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
     fields += backend.transform_fields
+    fields += multigrid * (model.has_solids or not mesh.is_uniform)
     if model.has_solids:
-        fields += 1 + 2 * bool(model.conductors) + (4 if narrow else 2) + _MULTIGRID_FIELDS
-    if model.kappa.constant is None or model.conductors:
-        fields += 2 + axes + _MULTIGRID_FIELDS
+        fields += 1 + 2 * bool(model.conductors) + (4 if narrow else 2)
+    if not mesh.is_uniform or model.has_cut_cells:
+        # The fluid's volume and apertures, exp(-S) and a right side; on the host, the cut cells.
+        fields += 3 + axes + 3 * (not mesh.is_uniform) + _CUT_CELL_FIELDS * model.has_cut_cells
+    fields += any(
+        body.fixed_charge.constant != 0 or body.surface_charge.constant != 0
+        for body in model.dielectrics
+    )
+    own_kappa = model.kappa.constant is None or any(body.kappa for body in model.dielectrics)
+    if own_kappa or model.conductors or not mesh.is_uniform:
+        fields += 2 + axes + multigrid
     if scheme != "semi-implicit" or model.crowded:
         unknowns = 1 + model.crowded
         fields += 2 * unknowns * mixing_depth(cells) + 4 * unknowns + 5 + 2 * axes
-        fields += 2 * (_MULTIGRID_FIELDS - 1)
+        fields += 2 * (multigrid - 1)
     planes = -(-mesh.cells[0] // ranks) + 2 * (ranks > 1)
     return int(fields * planes * (cells // mesh.cells[0]) * (4 if narrow else 8))
 
@@ -57,4 +74,4 @@ def explaining_memory(needed: int, free: int, backend: Backend) -> Iterator[None
     try:
         yield
     except MemoryError as error:
-        raise InputError(f"Out of memory ({error}). {shortage(needed, free, backend)}") from None
+        raise OutOfMemory(f"Out of memory ({error}). {shortage(needed, free, backend)}") from None

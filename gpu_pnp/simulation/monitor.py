@@ -1,17 +1,20 @@
 """Notices, while a run goes, that its answer deserves a second look."""
 
 from gpu_pnp.schemes.integrator import Integrator, Report
-from gpu_pnp.simulation.advice import is_unstable, unstable_advice
+from gpu_pnp.simulation.advice import Assessment, is_unstable, unstable_advice
+from gpu_pnp.simulation.resolution import judge_state
 
 _GROWING_STEPS = 4
+_STEPS_BETWEEN_LOOKS = 8  # at the resolution, which takes a pass over the fields
 
 
 class Monitor:
     """Looks at each step's totals, and warns once of each kind of trouble."""
 
-    def __init__(self, integrator: Integrator, warned_of_dt: bool) -> None:
+    def __init__(self, integrator: Integrator, foreseen: Assessment) -> None:
         self._integrator = integrator
-        self._said = {"dt"} if warned_of_dt else set()
+        self._said = {"dt"} if foreseen.unstable else set()
+        self._said |= {"resolution"} if foreseen.unresolved else set()
         self._growing = 0
 
     def _once(self, topic: str, message: str) -> list[str]:
@@ -22,10 +25,21 @@ class Monitor:
     def _mean_relaxation_rate(self, report: Report) -> float:
         problem = self._integrator.problem
         speeds = problem.valences**2 * [each.mean_diffusivity for each in problem.species]
-        volume = problem.mesh.integral(problem.domain.total_cells)
+        volume = problem.mesh.integral(problem.geometry.measures.total_volume)
         return float(speeds @ report.diagnostics.mass / volume / problem.poisson.most_kappa)
 
     def inspect(self, before: Report, after: Report) -> list[str]:
+        return self._inspect_step(before, after) + self._inspect_resolution(after)
+
+    def _inspect_resolution(self, after: Report) -> list[str]:
+        integrator = self._integrator
+        due = integrator.steps % _STEPS_BETWEEN_LOOKS == 0 or after.time == integrator.schedule.end
+        if not due or "resolution" in self._said:
+            return []
+        text = judge_state(integrator.problem, integrator.now, after.diagnostics, after.time)
+        return self._once("resolution", text) if text else []
+
+    def _inspect_step(self, before: Report, after: Report) -> list[str]:
         integrator, problem = self._integrator, self._integrator.problem
         schedule, model = integrator.schedule, problem.model
         when = f"at t = {model.show(after.time, 'time')}"

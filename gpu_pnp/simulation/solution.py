@@ -16,7 +16,7 @@ from gpu_pnp.physics.fluxes import FrozenForces, dissipation, face_fluxes
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.schemes.integrator import Report
-from gpu_pnp.simulation.memory import bytes_needed, explaining_memory, shortage
+from gpu_pnp.simulation.memory import OutOfMemory, bytes_needed, explaining_memory, shortage
 
 
 def select_backend(backend: str | BackendChoice, quiet: bool = False) -> BackendChoice:
@@ -58,7 +58,7 @@ class Solution(ABC):
         self._memory = bytes_needed(model, device, ranks.size, steady), device.free_memory()
         with ranks.together():
             if self._memory[0] > self._memory[1]:
-                raise InputError(shortage(*self._memory, device))
+                raise OutOfMemory(shortage(*self._memory, device))
         if self._memory[0] > 0.85 * self._memory[1]:
             warn([f"Memory is tight. {shortage(*self._memory, device)}"])
         with self.guarded():

@@ -3,6 +3,7 @@
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import error_context
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.fluxes import FrozenForces
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces
@@ -10,6 +11,7 @@ from gpu_pnp.schemes.coupled import RoundObserver
 from gpu_pnp.schemes.integrator import Report
 from gpu_pnp.schemes.steady import SteadySolver
 from gpu_pnp.simulation.advice import assess
+from gpu_pnp.simulation.resolution import judge_state
 from gpu_pnp.simulation.solution import Solution
 
 
@@ -20,7 +22,8 @@ class SteadyState(Solution):
         super().__init__(case, backend, steady=True)
         with self.guarded():
             self.solver = SteadySolver(self.problem)
-            self.warnings = assess(self.problem, self.solver.start, steady=True).warnings
+            self._foreseen = assess(self.problem, self.solver.start, steady=True)
+        self.warnings = self._foreseen.warnings
 
     def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> None:
         """With `warm`, `state` holds a guess."""
@@ -38,6 +41,30 @@ class SteadyState(Solution):
     @property
     def below_noise(self) -> bool:
         return max(map(abs, self.current.values()), default=0.0) < self.current_noise
+
+    def resolution_warnings(self) -> list[str]:
+        """From the solved state, unless `warnings` has already said it."""
+        if self._foreseen.unresolved:
+            return []
+        with self.guarded():
+            text = judge_state(self.problem, self.state, self.report.diagnostics, 0.0)
+        return [text] if text else []
+
+    @property
+    def fixed_charge(self) -> float:
+        """All of it, without its signs."""
+        problem = self.problem
+        total = problem.domain.statistics(problem.poisson.fixed_charge.at(0.0)).magnitudes
+        return float(problem.mesh.integral(total) * self.factor("charge"))
+
+    @property
+    def charge_noise(self) -> float:
+        """What the solver's tolerance in psi leaves uncertain in a terminal's charge."""
+        domain, terminals = self.problem.domain, self.problem.poisson.terminals
+        calls = [Call("statistics", {"x": each.conductance}, each.box) for each in terminals]
+        conductance = max((totals[0] for totals in domain.measure_all(calls)), default=0.0)
+        noise = domain.mesh.integral(conductance) * self.solver.coupled.finest_tolerance
+        return float(noise * self.factor("charge"))
 
     def noise_warnings(self) -> list[str]:
         """With one open terminal no current can flow, so a zero there is no news."""

@@ -23,7 +23,7 @@ class Transient(Solution):
         with self.guarded(), error_context("In the initial state"):
             self.integrator = Integrator(self.problem, schedule)
             found = assess(self.problem, self.state)
-        self._monitor = Monitor(self.integrator, warned_of_dt=found.unstable)
+        self._monitor = Monitor(self.integrator, found)
         self._jump_before = self.report.diagnostics.steepest_jump
         warn(found.warnings)
 

@@ -3,17 +3,19 @@
 The root attributes name the folder in force, so a checkpoint and the result commit together.
 """
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.store.zarr_store import Store, Variable, remove
 
 FOLDERS = ("checkpoint_a", "checkpoint_b")
+_CELLS_AT_ONCE = 2**20
 
 
 def other_folder(folder: str | None) -> str:
@@ -40,23 +42,30 @@ def save_fields(result: Path, folder: str, domain: Domain, fields: Sequence[Arra
         raise
 
 
-def load_fields(result: Path, folder: str, domain: Domain, fields: Sequence[Array]) -> None:
+def read_planes(result: Path, folder: str, number: int, planes: slice) -> HostArray:
+    """Of one saved field."""
     import zarr
 
+    try:
+        stored = zarr.open_array(result / folder / "fields", mode="r", zarr_format=2)
+        part = np.asarray(stored[number, planes])
+        if not np.isfinite(part).all():
+            raise ValueError("values are missing")
+    except (OSError, ValueError, RuntimeError, IndexError) as error:
+        raise InputError(
+            f"{result}: the checkpoint is damaged ({error}). The saved fields are unharmed; "
+            "start a new run from them with initial = { file = ... }."
+        ) from None
+    return part
+
+
+def load_fields(result: Path, folder: str, domain: Domain, fields: Sequence[Array]) -> None:
+    slab, batch = domain.slab, max(_CELLS_AT_ONCE // math.prod(domain.cells[1:]), 1)
     with domain.communicator.together():
-        try:
-            stored = zarr.open_array(result / folder / "fields", mode="r", zarr_format=2)
-            batch, slab = stored.chunks[1], domain.slab
-            for index, field in enumerate(fields):
-                for first in range(slab.start, slab.stop, batch):
-                    last = min(first + batch, slab.stop)
-                    part = np.asarray(stored[index, first:last])
-                    if not np.isfinite(part).all():
-                        raise ValueError("values are missing")
-                    own = domain.own(field)[first - slab.start : last - slab.start]
-                    own[...] = domain.backend.upload(part)
-        except (OSError, ValueError, RuntimeError, IndexError) as error:
-            raise InputError(
-                f"{result}: the checkpoint is damaged ({error}). The saved fields are unharmed; "
-                "start a new run from them with initial = { file = ... }."
-            ) from None
+        for number, field in enumerate(fields):
+            for first in range(slab.start, slab.stop, batch):
+                last = min(first + batch, slab.stop)
+                part = read_planes(result, folder, number, slice(first, last))
+                domain.own(field)[first - slab.start : last - slab.start] = domain.backend.upload(
+                    part
+                )

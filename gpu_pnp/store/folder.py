@@ -1,7 +1,7 @@
 """Takes sole charge of an output folder, and never harms what is not ours."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,8 +51,21 @@ class Folder:
             if self.ranks.rank == 0:
                 remove(self.path / COMMIT_FILE)
                 write_json(self.path / ".zattrs", {"format": FORMAT})
-                for name in {*VARIABLE_NAMES, *FOLDERS, *coming}:
-                    remove(self.path / name)
+        self.remove([*VARIABLE_NAMES, *FOLDERS, *coming])
+
+    def amend(self, attributes: Mapping[str, Any]) -> None:
+        """Change root attributes of the committed result, in one more commit."""
+        with self.ranks.together():
+            if self.ranks.rank == 0:
+                whole = json.loads((self.path / COMMIT_FILE).read_bytes())
+                whole["metadata"][".zattrs"] |= attributes
+                write_json(self.path / ".zattrs", whole["metadata"][".zattrs"])
+                write_json(self.path / COMMIT_FILE, whole)
+
+    def remove(self, names: Iterable[str]) -> None:
+        with self.ranks.together():
+            for name in names if self.ranks.rank == 0 else ():
+                remove(self.path / name)
 
 
 @contextmanager

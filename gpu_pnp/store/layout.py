@@ -23,7 +23,17 @@ VARIABLE_NAMES = (
     *_HISTORIES,
     *("concentration", "potential", "solid", "time", "step_time", "iterations"),
     *("species", "terminal", "point", "converged", "current_noise", "cell_size", "origin"),
-    *(pattern.format(axis) for pattern in ("{}", "{}_face", "flux_{}") for axis in "xyz"),
+    *(
+        pattern.format(axis)
+        for pattern in ("{}", "{}_face", "{}_edges", "flux_{}")
+        for axis in "xyzr"
+    ),
+    *("fluid_fraction", "cell_volume", "grid", "grid_cells", "grid_current", "grid_charge"),
+    *(
+        f"{kind}_{part}"
+        for kind in ("current", "charge")
+        for part in ("estimate", "error", "order")
+    ),
 )
 
 
@@ -37,8 +47,11 @@ def described(
 def coordinates(problem: Problem, flux: bool) -> dict[str, Any]:
     model, mesh = problem.model, problem.mesh
     found = {"species": [ion.name for ion in model.ions], "terminal": model.terminals}
-    centres = {name: mesh.centres(axis) for axis, name in enumerate(mesh.axes)}
-    faces = {f"{name}_face": mesh.faces(axis) for axis, name in enumerate(mesh.axes) if flux}
+    lines = dict(zip(mesh.axes, mesh.lines, strict=True))
+    centres = {name: line.centres for name, line in lines.items()}
+    faces = {
+        f"{name}_face": line.faces for name, line in lines.items() if flux or not mesh.is_uniform
+    }
     return {**found, **centres, **faces}
 
 
@@ -64,22 +77,39 @@ def variables(problem: Problem, flux: bool, series: str | None) -> dict[str, Var
     for axis in axes if flux else ():
         dims = (frame, "species", *(f"{a}_face" if a == axis else a for a in axes))
         found[f"flux_{axis}"] = variable(dims, "flux", f"flux along {axis}", real)
+    still = (frame,) if series else ()  # the geometry's own dimensions
     if model.has_solids:
-        dims = (frame, *axes) if series else axes
-        found["solid"] = variable(dims, "", "cells that ions cannot enter", "|b1")
+        found["solid"] = variable((*still, *axes), "", "cells that ions cannot enter", "|b1")
+    if model.has_cut_cells:
+        found["fluid_fraction"] = variable(
+            (*still, *axes), "", "the fluid's share of the cell", real
+        )
     if series is None:
         found["time"] = variable(("time",), "time", "time")
         found["step_time"] = variable(("step",), "time", "time at the end of the step")
-    else:
+    if not problem.mesh.is_uniform:
+        found["cell_volume"] = variable((*still, *axes), "volume", "volume of the whole cell")
+        for axis in axes:
+            found[f"{axis}_edges"] = variable(
+                (*still, f"{axis}_face"), "length", f"faces along {axis}"
+            )
+    elif series:
         found["cell_size"] = variable((row, "axis"), "length", "cell widths at this point")
         found["origin"] = variable((row, "axis"), "length", "low corner at this point")
     return found
 
 
-def grid_attributes(mesh: Mesh) -> dict[str, Any]:
-    return {"grid_origin": mesh.origin, "grid_spacing": mesh.widths}
+def grid_attributes(problem: Problem) -> dict[str, Any]:
+    """A result takes the oldest format that holds it, so that older releases read what they can."""
+    mesh = problem.mesh
+    found = {"format_version": 1 if problem.geometry.is_whole else 2, "grid_origin": mesh.origin}
+    return found | ({"grid_spacing": mesh.unit_widths} if mesh.is_uniform else {})
 
 
-def grid_row(mesh: Mesh) -> dict[str, Any]:
-    """The grid of one case in a series."""
-    return {"cell_size": mesh.widths, "origin": mesh.origin}
+def grid_values(mesh: Mesh, series: bool) -> dict[str, Any]:
+    """The variables that place the cells: once for a result, or for each case of a series."""
+    if not mesh.is_uniform:
+        return {
+            f"{name}_edges": line.faces for name, line in zip(mesh.axes, mesh.lines, strict=True)
+        }
+    return {"cell_size": mesh.unit_widths, "origin": mesh.origin} if series else {}

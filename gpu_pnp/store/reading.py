@@ -5,8 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
+from gpu_pnp.case.readers.result import cell_faces
 from gpu_pnp.errors import InputError
 from gpu_pnp.store.zarr_store import committed_attributes
 
@@ -15,7 +18,15 @@ def open_result(path: Path) -> xr.Dataset:
     if committed_attributes(path) is None:
         problem = "holds no saved gpu-pnp result" if path.exists() else "does not exist"
         raise InputError(f"{path} {problem}.")
-    return xr.open_zarr(path, chunks=None, consolidated=True)  # type: ignore[no-any-return]
+    result: xr.Dataset = xr.open_zarr(path, chunks=None, consolidated=True)
+    if "potential" not in result:
+        raise InputError(f"{path} was stopped while it was being written. Finish it with --resume.")
+    return result
+
+
+def faces_of(frame: xr.Dataset, axis: str) -> NDArray[np.float64]:
+    """The n + 1 faces along an axis, of a result or of one of a sweep's points."""
+    return cell_faces(frame, axis)
 
 
 @contextmanager

@@ -10,10 +10,11 @@ import numpy as np
 from gpu_pnp.backends.base import Array
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.world import world
+from gpu_pnp.physics.problem import Problem
 from gpu_pnp.simulation.solution import Solution
 from gpu_pnp.store import checkpoint, layout
 from gpu_pnp.store.folder import Folder
-from gpu_pnp.store.zarr_store import FORMAT, FORMAT_VERSION, Store, Variable
+from gpu_pnp.store.zarr_store import FORMAT, Store, Variable
 from gpu_pnp.version import __version__
 
 
@@ -51,18 +52,19 @@ class Writer:
         self._coordinates = layout.coordinates(problem, self._flux)
         sizes = {name: len(values) for name, values in self._coordinates.items()}
         sizes |= {self._frame: 0, self._row: 0, "axis": len(problem.mesh.cells)}
+        if series is None:
+            self._coordinates |= layout.grid_values(problem.mesh, series=False)
         variables = layout.variables(problem, self._flux, series) | dict(extra)
         self._store = Store(folder.path, world(), variables, sizes, (self._frame, self._row))
         self.attributes: dict[str, Any] = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
             "package_version": __version__,
             "kind": kind,
             "case": json.dumps(record),
             "backend": backend.name,
             "device": backend.device,
             "ranks": world().size,
-            **layout.grid_attributes(problem.mesh),
+            **layout.grid_attributes(problem),
         }
         self.frames = self.rows = 0
         self._pending: dict[str, list[Any]] = defaultdict(list)
@@ -72,6 +74,39 @@ class Writer:
     def begin(self) -> None:
         self._folder.clear(self._store.variables)
         self._store.write_rows(self._coordinates)
+
+    def replace(
+        self,
+        earlier: str | None,
+        domain: Domain,
+        fields: Sequence[Array],
+        progress: Mapping[str, Any],
+    ) -> str:
+        """Begin in place of a result of another shape, whose checkpoint folder is `earlier`.
+
+        The new checkpoint is committed first and alone, so a kill at any moment leaves one. Returns
+        its folder.
+        """
+        path, folder = self._folder.path, checkpoint.other_folder(earlier)
+        if earlier is None:
+            self._folder.clear(self._store.variables)
+        checkpoint.save_fields(path, folder, domain, fields)
+        self._progress = {"folder": folder, **progress}
+        attributes = {
+            **self.attributes,
+            "status": "running",
+            "checkpoint": json.dumps(self._progress),
+        }
+        Store(path, world(), {}, {}).commit(attributes)
+        self._folder.remove([checkpoint.other_folder(folder), *self._store.variables])
+        self._store.write_rows(self._coordinates)
+        return folder
+
+    def add_constants(self, values: Mapping[str, Any]) -> None:
+        """Variables that have neither rows nor frames. They set the sizes of their dimensions."""
+        for name, given in values.items():
+            self._store.sizes |= zip(self._store.variables[name].dims, np.shape(given), strict=True)
+        self._store.write_rows(values)
 
     def resume(self, progress: dict[str, Any]) -> None:
         """Carry on from a checkpoint, dropping whatever was saved after it."""
@@ -95,20 +130,35 @@ class Writer:
             store.write_field("concentration", (frame, index), domain, domain.own(density), blank)
             if self._flux:
                 self._add_fluxes(solution, index, solved)
-        if "solid" in store.variables and (frame == 0 or time is None):
-            fluid = problem.geometry.fluid
-            solid = domain.own(state.potential * 0 + 1 if isinstance(fluid, float) else fluid) == 0
-            store.write_field("solid", (frame,) if time is None else (), domain, solid)
+        if frame == 0 or time is None:
+            self._add_geometry(problem, (frame,) if time is None else ())
         if time is not None:
             self._times.append(time)
         self.frames += 1
+
+    def _add_geometry(self, problem: Problem, index: tuple[int, ...]) -> None:
+        domain, geometry, store = problem.domain, problem.geometry, self._store
+        with domain.work.borrow() as (field,):
+            field[...] = geometry.fluid
+            field /= geometry.measures.volumes
+            if "solid" in store.variables:
+                store.write_field("solid", index, domain, domain.own(field) == 0)
+            if "fluid_fraction" in store.variables:
+                store.write_field("fluid_fraction", index, domain, domain.own(field))
+        if "cell_volume" in store.variables:
+            factor = np.float64(problem.mesh.integral(problem.model.measure("volume").factor))
+            store.write_field(
+                "cell_volume", index, domain, domain.own(geometry.measures.volumes), factor
+            )
 
     def _add_fluxes(self, solution: Solution, index: int, solved: bool) -> None:
         domain = solution.problem.domain
         for axis, flux in enumerate(solution.species_fluxes(index) if solved else ()):
             # Neighbouring ranks both hold the face between them.
             mine = flux[:-1] if axis == 0 and domain.slab.stop < domain.cells[0] else flux
-            self._store.write_field(f"flux_{'xyz'[axis]}", (self.frames, index), domain, mine)
+            self._store.write_field(
+                f"flux_{domain.mesh.axes[axis]}", (self.frames, index), domain, mine
+            )
 
     def checkpoint(
         self, domain: Domain, fields: Sequence[Array], progress: Mapping[str, Any], status: str

@@ -21,7 +21,7 @@ from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
 
 FORMAT = "gpu-pnp"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COMMIT_FILE = ".zmetadata"
 
 _CHUNK_VALUES = 2**18

@@ -20,7 +20,7 @@ from gpu_pnp.case.record import changed_keys, input_files, record_case
 from gpu_pnp.errors import InputError, Interrupted
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
-from gpu_pnp.simulation.solution import Solution, select_backend
+from gpu_pnp.simulation.solution import Solution, select_backend, warn
 from gpu_pnp.store.folder import Folder, claim
 from gpu_pnp.store.reading import open_result
 from gpu_pnp.store.writer import Writer
@@ -48,6 +48,7 @@ class Study(ABC):
     """One thing that a user can ask of a case. `execute` and `solve` run it."""
 
     kind: ClassVar[str]
+    warns_of_failure = True  # in Python, where `failure` is no error
 
     def __init__(self, case: Case) -> None:
         require_case(case)
@@ -146,12 +147,18 @@ def solve(
 ) -> xr.Dataset:
     """A study as a public function runs it: lazy and on disk with `out`, else in memory."""
     choice = select_backend(backend)
+
+    def carry_out(options: Options) -> None:
+        summary = execute(study, options)
+        if study.warns_of_failure and (failure := study.failure(summary)):
+            warn([failure])
+
     if out is not None:
-        execute(study, Options(Path(out), choice, resume, overwrite))
+        carry_out(Options(Path(out), choice, resume, overwrite))
         return open_result(Path(out))
     if resume or world().size > 1:
         raise InputError("Resuming, and running under MPI, need a result on disk: pass `out`.")
     with tempfile.TemporaryDirectory(prefix="gpu-pnp-") as folder:
         path = Path(folder) / "result.zarr"
-        execute(study, Options(path, choice, temporary=True))
+        carry_out(Options(path, choice, temporary=True))
         return open_result(path).load()

@@ -52,7 +52,7 @@ class Steady(Study):
             job.report(None, text, "The steady solve was not finished, so nothing is saved.")
 
         solution.solve(on_round=on_round)
-        warn(solution.noise_warnings())
+        warn(solution.resolution_warnings() + solution.noise_warnings())
         writer = job.writer(solution, steady_variables(solution, "step"))
         writer.begin()
         writer.add_row({"step_time": 0.0, **steady_row(solution)})

@@ -4,7 +4,7 @@ import gc
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 from gpu_pnp.case import limits
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.overrides import full_key, raw_tables
+from gpu_pnp.case.parameters import unused_parameters
 from gpu_pnp.case.table import plain_number
 from gpu_pnp.errors import InputError, SolverError
+from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.schemes.continuation import Continuation
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
-from gpu_pnp.store.layout import described, grid_row
+from gpu_pnp.store.layout import described, grid_values
 from gpu_pnp.store.writer import Writer
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Rows, Study, Summary, solve
@@ -29,7 +32,7 @@ from gpu_pnp.studies.summary import amount
 _NAMED_UNITS = {
     "potential": ("potential",),
     "concentration": ("concentration", "initial", "fixed_charge"),
-    "length": ("size", "origin", "stern_length"),
+    "length": ("size", "origin", "stern_length", "finest", "coarsest"),
 }
 
 
@@ -38,6 +41,7 @@ class Series:
     key: str
     values: Sequence[float]
     unit: str | None = None
+    cells: tuple[int, ...] = ()
 
     def case_at(self, case: Case, value: float) -> Case:
         try:
@@ -65,9 +69,21 @@ def _make_series(case: Case, key: str, values: Any, unit: str | None) -> Series:
         raise CaseError([(key, str(error))]) from None
     if key.strip().lower().startswith(("grid.cells", "time", "output")):
         raise CaseError([(key, "cannot be swept: points share one grid, and have no time.")])
+    tables = raw_tables(case)
+    if full_key(tables, key).lower() in [
+        f"parameters.{name}".lower()
+        for name in unused_parameters(raw_tables(series.case_at(case, series.values[0])))
+    ]:
+        raise CaseError([(key, "is used nowhere in the case, so every point would be the same.")])
+    shapes = {}
     for value in series.values:
-        series.case_at(case, value)
-    return series
+        model = build_model(series.case_at(case, value))
+        shapes[Mesh.of(model).cells] = value
+    if len(shapes) > 1:
+        found = " and ".join(f"{cells} at {value:g}" for cells, value in list(shapes.items())[:2])
+        problem = f"changes the number of cells ({found}), but the points of a sweep share it."
+        raise CaseError([(key, f"{problem} Give the grid one `at` range that serves every point.")])
+    return replace(series, cells=next(iter(shapes)))
 
 
 class _Recording:
@@ -79,7 +95,7 @@ class _Recording:
         self.points: list[dict[str, Any]] = self._progress["points"] if self._progress else []
         self._path = Continuation()
         self._writer: Writer | None = None
-        self._warned = False
+        self._topics: set[str] = set()
         if folder.saved is not None:
             old = folder.saved["sweep_key"], folder.saved["sweep_unit"]
             done = [point["value"] for point in self.points]
@@ -117,6 +133,13 @@ class _Recording:
         writer.resume(self._progress)
         return writer
 
+    def _warn_once(self, messages: list[str]) -> None:
+        """Every point would say the same, in other figures. The first words tell the topic."""
+        for message in messages:
+            if (topic := " ".join(message.split()[:3]).rstrip(",")) not in self._topics:
+                self._topics.add(topic)
+                warn([message])
+
     def _failures(self) -> str:
         return json.dumps({n: p["failure"] for n, p in enumerate(self.points) if p["failure"]})
 
@@ -130,9 +153,7 @@ class _Recording:
             # Its frame reads as NaN; the first point's set-up only lends it the shape.
             return SteadyState(series.case_at(self._case, series.values[0]), job.choice), str(error)
         self._writer_for(solution)  # on resuming, this loads the points that seed the guess
-        if solution.warnings and not self._warned:
-            self._warned = True
-            warn(solution.warnings)
+        self._warn_once(solution.warnings)
         done = len(self.points)
 
         def on_round(size: float) -> None:
@@ -144,13 +165,14 @@ class _Recording:
             solution.solve(self._path.guess(value, solution.state), on_round)
         except SolverError as error:
             return solution, str(error)
+        self._warn_once(solution.resolution_warnings())
         return solution, None
 
     def add_point(self, value: float) -> None:
         solution, failure = self._solve(value)
         writer = self._writer_for(solution)
         row: dict[str, Any] = {"point": value, "converged": not failure}
-        row |= grid_row(solution.problem.mesh)
+        row |= grid_values(solution.problem.mesh, series=True)
         point: dict[str, Any] = {"value": value, "failure": failure}
         if failure:
             warn([f"The point {self._series.key} = {value:g} failed: {failure}"])
@@ -186,6 +208,7 @@ class Sweep(Study):
     """A steady state for each value of one key."""
 
     kind = "sweep"
+    warns_of_failure = False  # each failed point has
 
     def __init__(self, case: Case, key: str, values: Any, unit: str | None) -> None:
         super().__init__(case)
@@ -195,7 +218,7 @@ class Sweep(Study):
         series, recording = self._series, _Recording(job, self.case, self._series)
         for value in series.values[len(recording.points) :]:
             recording.add_point(value)
-            if math.prod(self.case.grid.cells) > 2**16:
+            if math.prod(series.cells) > 2**16:
                 gc.collect()  # the point's solvers refer to each other, and hold many fields
         return {
             "key": series.key,

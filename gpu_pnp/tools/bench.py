@@ -12,6 +12,8 @@ import numpy as np
 
 from gpu_pnp.backends.base import Backend, Box
 from gpu_pnp.backends.selection import BackendChoice
+from gpu_pnp.case.definition import build_model
+from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.tools.profiling import Profile, phase_of
 from gpu_pnp.tools.workloads import prepare, workload_case
 
@@ -46,7 +48,7 @@ def measure(
     backend = choice.backend
     settings = {"solver.dtype": setup.dtype, "solver.preconditioner": setup.preconditioner}
     case = workload_case(setup.job, setup.size).updated(settings)
-    cells = math.prod(case.grid.cells)
+    cells = math.prod(Mesh.of(build_model(case)).cells)
 
     profile = Profile(backend)
     run = prepare(setup.job, case, BackendChoice(profile.backend, {}), steps)

@@ -2,11 +2,17 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
+from gpu_pnp.errors import InputError
+from gpu_pnp.grid.materials import MASK
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
 from gpu_pnp.physics.problem import Problem
@@ -18,19 +24,79 @@ _SAMPLED_CELLS = 2**20
 
 def _coarser(model: Model) -> Model | None:
     """The same formulas on fewer cells, which is enough to find their scales."""
-    parts = [model.kappa, model.fixed_charge, model.solid, *(c.region for c in model.conductors)]
-    for ion in model.ions:
-        parts += [ion.initial, ion.diffusivity, ion.source, ion.excess]
-    if any(part.gridded for part in parts):
+    along = list(model.grid.along)
+    if any(part.shape is not None for part in model.fields):
         return None
-    cells = list(model.grid.cells)
-    while math.prod(cells) > _SAMPLED_CELLS:
-        cells[cells.index(max(cells))] //= 2
-    grid = replace(model.grid, cells=tuple(cells))
-    return replace(model, grid=grid, neutralize=not model.grounded)
+    while True:
+        coarser = replace(model, grid=replace(model.grid, along=tuple(along), refine=1))
+        cells = Mesh.of(coarser).cells
+        if math.prod(cells) <= _SAMPLED_CELLS:
+            return replace(coarser, neutralize=not model.grounded)
+        even = [
+            axis
+            for axis, each in enumerate(along)
+            if isinstance(each.cells, int) and cells[axis] > 1
+        ]
+        if len(even) < sum(count > 1 for count in cells):
+            return None
+        widest = max(even, key=lambda axis: cells[axis])
+        along[widest] = replace(along[widest], cells=cells[widest] // 2)
 
 
-def check_case(case: Case, choice: BackendChoice) -> dict[str, Any]:
+def _bodies(problem: Problem) -> dict[str, dict[str, float]]:
+    """Volumes and areas in the case's length unit, per unit of any lengths that the grid lacks."""
+    geometry, materials, found = problem.geometry, problem.geometry.materials, {}
+    for number, body in materials.bodies.items():
+        volume = problem.domain.statistics(geometry.volume_of(materials.shares([number]))).total
+        found[body.region.key.removesuffix(".region")] = {
+            "volume": problem.mesh.integral(volume),
+            "wetted_area": materials.wetted_area(number),
+        }
+    return found
+
+
+def _sections(problem: Problem) -> list[xr.Dataset]:
+    """What each material fills of the cells: in 3D, on the planes through the finest cells."""
+    domain, mesh, materials = problem.domain, problem.mesh, problem.geometry.materials
+    names = {MASK: "medium.solid"} | {
+        number: body.region.key.removesuffix(".region") for number, body in materials.bodies.items()
+    }
+    cuts: list[dict[int, int]] = [{}]
+    if len(mesh.cells) == 3:
+        finest = [np.flatnonzero(line.widths < 1.001 * line.narrowest) for line in mesh.lines]
+        cuts = [{axis: int(finest[axis][len(finest[axis]) // 2])} for axis in (2, 1, 0)]
+    planes: list[dict[str, Any]] = [{} for _ in cuts]
+    for number, name in names.items():
+        shares = domain.own(materials.shares([number]).reshape(domain.box.stored))
+        for cut, found in zip(cuts, planes, strict=True):
+            along = [np.arange(count) for count in mesh.cells]
+            along[0] = along[0][domain.slab]
+            picked = [np.flatnonzero(at == cut.get(axis, at)) for axis, at in enumerate(along)]
+            found[name] = np.concatenate(
+                domain.communicator.gather(shares[np.ix_(*picked)])
+            ).squeeze(tuple(cut))
+    unit = problem.model.measure("length").unit
+    sections = []
+    for cut, found in zip(cuts, planes, strict=True):
+        kept = {
+            name: line
+            for axis, (name, line) in enumerate(zip(mesh.axes, mesh.lines, strict=True))
+            if axis not in cut
+        }
+        coordinates: dict[str, Any] = {name: line.centres for name, line in kept.items()}
+        coordinates |= {mesh.axes[axis]: mesh.lines[axis].centres[at] for axis, at in cut.items()}
+        section = xr.Dataset(
+            {"share": (("material", *kept), np.array(list(found.values()), float))}
+            | {f"{name}_edges": (f"{name}_face", line.faces) for name, line in kept.items()},
+            {"material": list(found), **coordinates},
+        )
+        for name in mesh.axes if unit else ():
+            section[name].attrs["units"] = unit
+        sections.append(section)
+    return sections
+
+
+def check_case(case: Case, choice: BackendChoice, figure: Path | None = None) -> dict[str, Any]:
     model, backend, ranks = build_model(case), choice.backend, world()
     mesh = Mesh.of(model)
     needed, free = (
@@ -40,7 +106,8 @@ def check_case(case: Case, choice: BackendChoice) -> dict[str, Any]:
     report: dict[str, Any] = {
         "backend": backend.name,
         "cells": list(mesh.cells),
-        "spacing": list(mesh.widths),
+        "spacing": [line.narrowest for line in mesh.lines],
+        "widest": [line.widest for line in mesh.lines],
         "scheme": model.schedule and model.schedule.scheme,
         "memory_bytes": needed,
         "free_bytes": free,
@@ -48,6 +115,8 @@ def check_case(case: Case, choice: BackendChoice) -> dict[str, Any]:
         "warnings": [shortage(needed, free, backend)] * (needed > 0.85 * free),
     }
     laid_out = model if needed <= 0.85 * free else _coarser(model)
+    if figure is not None and laid_out is not model:
+        raise InputError(f"The grid is too large to draw. {shortage(needed, free, backend)}")
     if laid_out is not None:
         problem = Problem(laid_out, backend, ranks)
         found = assess(problem, problem.initial_densities(), mesh=mesh)
@@ -58,5 +127,14 @@ def check_case(case: Case, choice: BackendChoice) -> dict[str, Any]:
         }
         report |= {name: value if math.isfinite(value) else None for name, value in scales.items()}
         report["pores"] = problem.transport.pores.count if laid_out is model else None
+        report["bodies"] = _bodies(problem)
+        report["dimensions"] = model.grid.body_dimensions
         report["warnings"] += found.warnings
+        if figure is not None:
+            from gpu_pnp.views.grid_plot import plot_grid
+
+            sections = _sections(problem)
+            with ranks.together():
+                if ranks.rank == 0:
+                    plot_grid(sections, figure)
     return report

@@ -53,7 +53,7 @@ class _Recorder(NumpyBackend):
 
 
 def _difference(found: HostArray, expected: HostArray) -> float:
-    gap = abs(found.astype(float) - expected).max() / max(abs(expected).max(), 1e-300)
+    gap = abs(found.astype(float) - expected).max() / max(float(abs(expected).max()), 1e-300)
     return float(np.nan_to_num(gap, nan=np.inf))
 
 

@@ -37,3 +37,15 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
         "solver.rtol": 1e-8 if dtype == "float64" else 1e-6,
     }
     yield "solids, electrode, ion size, automatic steps", base.updated(device)
+    shaped = {
+        "grid.cells": None,
+        "grid.x": {"finest": 0.1, "at": [0.3], "growth": 1.5},
+        "grid.y": {"cells": 5},
+        "grid.z": {"edges": [0, 0.2, 0.3, 0.5, 0.9, 1.1, 1.5]},
+        "boundary": walls,
+        "medium.kappa": 0.4,
+        "solid": [{"name": "grain", "region": "hypot(x - 0.4, z - 0.4) < 0.27", "kappa": 0.05}],
+        "solid.grain.surface_charge": 0.1,
+        "time.end": 0.02,
+    }
+    yield "graded, with a smooth solid", base.updated(shaped)

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Callable
+from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,16 @@ class Work(NamedTuple):
 
 def workload_case(job: str, size: int) -> Case:
     """`size` is the number of cells along x."""
-    example = {"electrode": "porous_electrode"}.get(job, job)
-    case = Case(**tomllib.loads(example_text(example)))
+    if job == "nanopore":
+        text = (resources.files("gpu_pnp.tools") / "voxel_nanopore.toml").read_text()
+    else:
+        text = example_text({"electrode": "porous_electrode"}.get(job, job))
+    case = Case(**tomllib.loads(text))
     across = max(size // 2, 1) if job == "electrode" else size
     changes: dict[str, object] = {"grid.cells": [size, across, across], "output.every": None}
+    if job == "electrode":
+        # A staircase, as a scan has it and as the peers solve it.
+        changes |= {"electrode.carbon.smooth": False, "electrode.carbon.potential": 100}
     if job == "charges3d":
         changes |= {"time.dt": 0.1 / size, "time.end": 1.0}
     return case.updated(changes)

@@ -1,4 +1,4 @@
-"""A result as VTK image files for ParaView, and its histories as CSV."""
+"""A result as VTK files for ParaView, and its histories as CSV."""
 
 import csv
 import itertools
@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpu_pnp.errors import InputError
-from gpu_pnp.store.reading import label
+from gpu_pnp.store.reading import faces_of, label
 
 _VTK_TYPES = {"float64": "Float64", "float32": "Float32", "uint8": "UInt8"}
 _ROWS_AT_ONCE = 65536
@@ -27,7 +27,8 @@ def export_result(result: xr.Dataset, folder: Path, overwrite: bool) -> list[Pat
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; name a folder.")
     earlier = [
-        *folder.glob("fields_*.vti"),
+        *folder.glob("fields_*.vt[ir]"),
+        *folder.glob("grids.csv"),
         *folder.glob("fields.pvd"),
         *folder.glob("history.csv"),
     ]
@@ -45,15 +46,19 @@ def export_result(result: xr.Dataset, folder: Path, overwrite: bool) -> list[Pat
     for index, value in enumerate(values):
         frame = result.isel({along: index})
         if bool(frame.get("converged", True)):
-            _write_image(frame, folder / f"fields_{index:06d}.vti")
-            lines.append(f'<DataSet timestep="{float(value)!r}" file="fields_{index:06d}.vti"/>')
+            name = f"fields_{index:06d}.{'vtr' if 'x_edges' in frame else 'vti'}"
+            _write_frame(frame, folder / name)
+            lines.append(f'<DataSet timestep="{float(value)!r}" file="{name}"/>')
     (folder / "fields.pvd").write_text(
         '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
         + "\n".join(lines)
         + "\n</Collection>\n</VTKFile>\n"
     )
-    _write_history(result, folder / "history.csv")
-    return [folder / "fields.pvd", folder / "history.csv"]
+    tables = {"history.csv": "point" if "point" in result.dims else "step"}
+    tables |= {"grids.csv": "grid"} if "grid" in result.dims else {}
+    for name, rows in tables.items():
+        _write_table(result, rows, folder / name)
+    return [folder / name for name in ("fields.pvd", *tables)]
 
 
 def _centred_flux(frame: xr.Dataset, species: int) -> NDArray[Any]:
@@ -73,30 +78,46 @@ def _entries(frame: xr.Dataset) -> list[_Entry]:
             entries.append((f"flux_{name}", real, 3, partial(_centred_flux, frame, index)))
     if "solid" in frame:
         entries.append(("solid", "uint8", 1, frame["solid"].to_numpy))
+    for name in ("fluid_fraction", "cell_volume"):
+        entries += (
+            [(name, frame[name].dtype.name, 1, frame[name].to_numpy)] if name in frame else []
+        )
     return entries
 
 
-def _write_image(frame: xr.Dataset, path: Path) -> None:
-    shape, entries = frame["potential"].shape, _entries(frame)
-    spacing = np.asarray(frame.get("cell_size", frame.attrs["grid_spacing"])).tolist()
-    origin = np.asarray(frame.get("origin", frame.attrs["grid_origin"])).tolist()
-    missing = 3 - len(shape)
-    extent = " ".join(f"0 {n}" for n in (*shape, *[1] * missing))
-    sizes = [frame["potential"].size * n * np.dtype(kind).itemsize for _, kind, n, _ in entries]
+def _write_frame(frame: xr.Dataset, path: Path) -> None:
+    """An image, or with uneven cells a rectilinear grid. An axisymmetric one has r along y."""
+    potential, entries = frame["potential"], _entries(frame)
+    missing, cell_arrays = 3 - potential.ndim, len(entries)
+    extent = " ".join(f"0 {n}" for n in (*potential.shape, *[1] * missing))
+    sizes = [potential.size * n * np.dtype(kind).itemsize for _, kind, n, _ in entries]
+    if "x_edges" in frame:
+        kind, placing = "RectilinearGrid", ""
+        faces = [faces_of(frame, str(axis)) for axis in potential.dims]
+        faces += [np.array([0, np.diff(faces[0]).mean()])] * missing
+        entries += [
+            (name, "float64", 1, along.copy) for name, along in zip("xyz", faces, strict=True)
+        ]
+        sizes += [along.nbytes for along in faces]
+    else:
+        spacing = np.asarray(frame.get("cell_size", frame.attrs["grid_spacing"])).tolist()
+        origin = np.asarray(frame.get("origin", frame.attrs["grid_origin"])).tolist()
+        kind, placing = "ImageData", f' Origin="{" ".join(map(repr, origin + [0.0] * missing))}"'
+        placing += f' Spacing="{" ".join(map(repr, spacing + spacing[:1] * missing))}"'
     offsets = itertools.accumulate((8 + size for size in sizes), initial=0)
-    arrays = "".join(
-        f'<DataArray type="{_VTK_TYPES[kind]}" Name={quoteattr(name)} '
+    arrays = [
+        f'<DataArray type="{_VTK_TYPES[dtype]}" Name={quoteattr(name)} '
         f'NumberOfComponents="{components}" format="appended" offset="{offset}"/>\n'
-        for (name, kind, components, _), offset in zip(entries, offsets, strict=False)
-    )
+        for (name, dtype, components, _), offset in zip(entries, offsets, strict=False)
+    ]
+    coordinates = "".join(arrays[cell_arrays:])
     header = (
         '<?xml version="1.0"?>\n'
-        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-        f'<ImageData WholeExtent="{extent}" '
-        f'Origin="{" ".join(map(repr, origin + [0.0] * missing))}" '
-        f'Spacing="{" ".join(map(repr, spacing + spacing[:1] * missing))}">\n'
-        f'<Piece Extent="{extent}">\n<CellData>\n{arrays}</CellData>\n</Piece>\n</ImageData>\n'
-        '<AppendedData encoding="raw">\n_'
+        f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        f'<{kind} WholeExtent="{extent}"{placing}>\n<Piece Extent="{extent}">\n'
+        f"<CellData>\n{''.join(arrays[:cell_arrays])}</CellData>\n"
+        + (coordinates and f"<Coordinates>\n{coordinates}</Coordinates>\n")
+        + f'</Piece>\n</{kind}>\n<AppendedData encoding="raw">\n_'
     )
     with path.open("wb") as file:
         file.write(header.encode())
@@ -107,8 +128,7 @@ def _write_image(frame: xr.Dataset, path: Path) -> None:
         file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
-def _write_history(result: xr.Dataset, path: Path) -> None:
-    along = "point" if "point" in result.dims else "step"
+def _write_table(result: xr.Dataset, along: str, path: Path) -> None:
     columns = {label(result[along]): result[along]}
     names = [str(name) for name, variable in result.data_vars.items() if "x" not in variable.dims]
     for name in sorted(names, key=lambda name: name != "step_time"):

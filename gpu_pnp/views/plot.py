@@ -1,6 +1,5 @@
 """One figure that suits a result. Only the lines and slices that are drawn get read."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,28 +7,24 @@ from typing import Any
 import matplotlib
 import numpy as np
 import xarray as xr
-from cycler import cycler
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
+from matplotlib.ticker import LogLocator
 
 from gpu_pnp.errors import InputError
 from gpu_pnp.store.reading import label
+from gpu_pnp.views.figures import (
+    Panel,
+    amount,
+    close_up,
+    frame_plane,
+    legend,
+    plain,
+    plane_faces,
+    plane_values,
+    save_panels,
+)
 
-Panel = Callable[[Axes], None]
-
-_STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 4),
-    "axes.formatter.useoffset": False,
-    "legend.frameon": False,
-    "axes.prop_cycle": cycler(
-        color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-    ),
-}
 _SOLID = "#b8b8b8"
 _MOST_SLICED_SPECIES = 3
 _MOST_CURVES = 7
@@ -37,17 +32,7 @@ _MOST_STEPS_DRAWN = 20_000
 
 
 def plot_result(result: xr.Dataset, path: Path) -> None:
-    with matplotlib.rc_context(_STYLE):
-        rows = _panels(result)
-        figure = Figure(figsize=(3.9 * max(map(len, rows)), 3.1 * len(rows)), layout="constrained")
-        formats = figure.canvas.get_supported_filetypes()
-        if path.suffix[1:].lower() not in formats:
-            raise InputError(f"{path}: name a figure ending in .png, .pdf or .svg.")
-        for strip, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
-            for axes, draw in zip(strip.subplots(1, len(row), squeeze=False)[0], row, strict=True):
-                draw(axes)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=140)
+    save_panels(lambda: _panels(result), path)
 
 
 def _panels(result: xr.Dataset) -> list[list[Panel]]:
@@ -56,40 +41,40 @@ def _panels(result: xr.Dataset) -> list[list[Panel]]:
         if not solved.size:
             raise InputError("No point of this sweep converged, so there is nothing to plot.")
         frame = result.isel(point=solved[-1])
-        when = f"at {_amount(frame['point'])}"
-        key = label(result["point"], _plain(result.attrs["sweep_key"]))
+        when = f"at {amount(frame['point'])}"
+        key = label(result["point"], plain(result.attrs["sweep_key"]))
         curves = _histories(result, result["point"].values, key, "o-")
-        return [curves, _fields(frame, when)]
+        return [curves, *_fields(frame, when)]
     frame = result.isel(time=-1)
     if result.attrs["kind"] == "steady":
-        return [_fields(frame, "at steady state")]
-    fields = _fields(frame, f"at t = {_amount(frame['time'])}")
+        return _fields(frame, "at steady state")
+    if result.attrs["kind"] == "converge":
+        return [_convergence(result), *_fields(frame, "on the finest grid")]
+    fields = _fields(frame, f"at t = {amount(frame['time'])}")
     if result["potential"].ndim == 2:
-        fields[-1] = partial(_potential_in_time, result)
+        fields[0][-1] = partial(_potential_in_time, result)
+        if (detail := close_up(result, "x")) is not None:
+            fields[1][-1] = partial(_potential_in_time, detail)
     drawn = result.isel(step=slice(None, None, -(-result.sizes["step"] // _MOST_STEPS_DRAWN)))
     times = drawn["step_time"]
-    return [fields, _histories(drawn, times.values, label(times, "time"), "-")]
+    return [*fields, _histories(drawn, times.values, label(times, "time"), "-")]
 
 
-def _plain(name: object) -> str:
-    """Keeps Matplotlib from reading a name as a formula, or hiding it for its underscore."""
-    return " " + str(name).replace("$", r"\$")
-
-
-def _amount(value: xr.DataArray) -> str:
-    return f"{float(value):.4g} {value.attrs.get('units', '')}".rstrip()
-
-
-def _legend(axes: Axes, names: Sequence[Any], title: str | None = None) -> None:
-    axes.legend(axes.get_lines()[: len(names)], list(map(_plain, names)), title=title, fontsize=8)
-
-
-def _fields(frame: xr.Dataset, when: str) -> list[Panel]:
+def _fields(frame: xr.Dataset, when: str) -> list[list[Panel]]:
+    """A row of the whole box, and on a strongly graded grid, one of its fine cells."""
     if "z" in frame["potential"].dims:
         across = min("zyx", key=lambda axis: frame.sizes[axis] > 1)
         frame = frame.isel({across: _telling_plane(frame, across)})
     flat = [axis for axis in frame["potential"].dims if frame.sizes[axis] == 1]
     frame = frame.isel(dict.fromkeys(flat[: frame["potential"].ndim - 1], 0))
+    detail = close_up(frame, frame["potential"].dims)
+    return [
+        _field_row(frame, when),
+        *([] if detail is None else [_field_row(detail, "in close-up")]),
+    ]
+
+
+def _field_row(frame: xr.Dataset, when: str) -> list[Panel]:
     if frame["potential"].ndim == 1:
         return [partial(_profiles, frame, when), partial(_potential_profile, frame, when)]
     shown = range(min(frame.sizes["species"], _MOST_SLICED_SPECIES))
@@ -121,7 +106,7 @@ def _profiles(frame: xr.Dataset, when: str, axes: Axes) -> None:
     axes.plot(position, values.T)
     axes.set(xlabel=label(position), ylabel=label(frame["concentration"]), title=f"Ions {when}")
     axes.set_yscale("log" if _is_wide(values) else "linear")
-    _legend(axes, frame["species"].values.tolist())
+    legend(axes, frame["species"].values.tolist())
 
 
 def _potential_profile(frame: xr.Dataset, when: str, axes: Axes) -> None:
@@ -136,15 +121,15 @@ def _potential_in_time(result: xr.Dataset, axes: Axes) -> None:
     for index, colour in zip(picked, colours, strict=True):
         axes.plot(result["x"], result["potential"][index], color=colour)
     axes.set(xlabel=label(result["x"]), ylabel=label(result["potential"]), title="Potential")
-    _legend(axes, [_amount(result["time"][index]) for index in picked], "time")
+    legend(axes, [amount(result["time"][index]) for index in picked], "time")
 
 
 def _slice(frame: xr.Dataset, species: int | None, when: str, axes: Axes) -> None:
-    across, up = (frame[axis] for axis in frame["potential"].dims)
+    dims = frame["potential"].dims
     if species is None:
         variable, name = frame["potential"], "Potential"
     else:
-        variable, name = frame["concentration"][species], _plain(frame["species"].values[species])
+        variable, name = frame["concentration"][species], plain(frame["species"].values[species])
     values = _in_fluid(frame, variable.values)
     if np.isnan(values).all():
         values = variable.values
@@ -152,13 +137,47 @@ def _slice(frame: xr.Dataset, species: int | None, when: str, axes: Axes) -> Non
     if species is None:
         reach = float(np.nanmax(abs(values))) or 1.0
         colours, norm = "RdBu_r", Normalize(-reach, reach)
-    palette = matplotlib.colormaps[colours].with_extremes(bad=_SOLID)
-    mesh = axes.pcolormesh(across, up, values.T, cmap=palette, norm=norm, rasterized=True)
-    axes.figure.colorbar(mesh, ax=axes, label=label(variable), shrink=0.85)
-    cut = "".join(f", {a} = {_amount(frame[a])}" for a in "xyz" if a in frame and not frame[a].ndim)
-    axes.set(xlabel=label(across), ylabel=label(up), title=f"{name} {when}{cut}")
-    if 1 / 3 < np.ptp(across.values) / np.ptp(up.values) < 3:
-        axes.set_aspect("equal")
+    faces = plane_faces(frame, dims)
+    mesh = axes.pcolormesh(
+        *faces, plane_values(values, dims), cmap=colours, norm=norm, rasterized=True
+    )
+    bar = axes.figure.colorbar(mesh, ax=axes, label=label(variable), shrink=0.85)
+    if isinstance(norm, LogNorm):
+        steps = (1, 2, 5) if np.nanmax(values) < 300 * np.nanmin(values) else (1,)
+        bar.ax.yaxis.set(
+            major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter=""
+        )
+    if "solid" in frame and not frame["solid"].values.all():
+        # A cut cell is greyed by its share of solid, so the wall shows where it lies.
+        fluid = frame.get("fluid_fraction", ~frame["solid"]).values.astype(float)
+        veil = LinearSegmentedColormap.from_list("", [(_SOLID, 1.0), (_SOLID, 0.0)])
+        axes.pcolormesh(
+            *faces, plane_values(fluid, dims), cmap=veil, vmin=0, vmax=1, rasterized=True
+        )
+    frame_plane(axes, frame, dims, f"{name} {when}")
+
+
+def _convergence(result: xr.Dataset) -> list[Panel]:
+    """Each kind's largest value on every grid, with its estimate and error bar at zero width."""
+    widths = result["grid"].values[0] / result["grid"].values
+
+    def draw(kind: str, axes: Axes) -> None:
+        sizes = abs(result[f"{kind}_estimate"].values)
+        found = result.isel(terminal=int((sizes > 0.999 * sizes.max()).argmax()))
+        axes.plot(widths, found[f"grid_{kind}"], "o-", label="each grid")
+        if np.isfinite(error := float(found[f"{kind}_error"])):
+            axes.errorbar(0, found[f"{kind}_estimate"], error, fmt="s", capsize=4, label="estimate")
+        title = f"{kind.title()} at{plain(found['terminal'].item())}"
+        axes.set(
+            xlabel="cell width, over the first grid's", ylabel=label(result[kind]), title=title
+        )
+        axes.grid(alpha=0.25)
+        axes.legend(fontsize=8)
+
+    kinds = [kind for kind in ("current", "charge") if result[f"grid_{kind}"].values.any()]
+    if (abs(result["current"]) <= result["current_noise"]).all():
+        kinds = ["charge"]
+    return [partial(draw, kind) for kind in kinds or ["charge"]]
 
 
 def _histories(result: xr.Dataset, along: Any, name: str, style: str) -> list[Panel]:
@@ -176,7 +195,7 @@ def _histories(result: xr.Dataset, along: Any, name: str, style: str) -> list[Pa
             )
             axes.grid(alpha=0.25)
             if len(names):
-                _legend(axes, list(names))
+                legend(axes, list(names))
 
         return draw
 

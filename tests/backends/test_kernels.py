@@ -5,7 +5,7 @@ import pytest
 
 from gpu_pnp.backends.selection import open_backend
 from gpu_pnp.tools.comparison import compare_kernels
-from support import example, finish
+from support import coarse, example, finish
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -15,9 +15,13 @@ def test_every_kernel_matches_numpy(compiled, dtype):
     ] == []
 
 
+@coarse
 def test_threads_share_the_work_without_changing_the_answer(monkeypatch):
-    case, found = example("porous_electrode", {"grid.cells": [47, 23, 29], "time.end": 0.5}), []
+    case, found = (
+        example("porous_electrode", {"grid.cells": [47, 23, 29], "electrode.carbon.smooth": False}),
+        [],
+    )
     for threads in ("1", "3"):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
-        found.append(finish(case.updated({"time.dt": 0.25}), "cpu").concentration)
+        found.append(finish(case.updated({"time.dt": 0.25, "time.end": 0.5}), "cpu").concentration)
     np.testing.assert_allclose(*found, rtol=1e-8)

@@ -46,7 +46,7 @@ def test_meaning(text, expected):
         ("pie", "Did you mean 'pi'"),
         ("sin(x, y)", "takes 1 argument"),
         ("max(x, default=y)", "may hold only"),
-        ("x if y else z", "may hold only"),
+        ("x if y else z", "not a number or a formula"),
         ("1j", "may hold only"),
         ("0,5", "decimals with a point"),
         ("10²", "character"),

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpu_pnp as pnp
+from devices import cone
 from gpu_pnp.case.overrides import raw_tables
 from gpu_pnp.examples import example_names, example_text
 from support import cell, example, host, salt
@@ -182,15 +183,14 @@ JUNK = [
 ]
 
 
-@settings(max_examples=400)
-@given(
-    st.dictionaries(
-        st.sampled_from(list(_keys(raw_tables(PORE)))), st.sampled_from(JUNK), max_size=3
-    )
-)
-def test_junk_anywhere_gives_a_case_or_an_input_error(changes):
+@pytest.mark.parametrize("case", [PORE, cone()], ids=["even", "graded"])
+@settings(max_examples=300)
+@given(st.data())
+def test_junk_anywhere_gives_a_case_or_an_input_error(case, data):
+    keys = [*_keys(raw_tables(case)), "grid.refine", "grid.x.edges", "grid.cross_section"]
+    changes = data.draw(st.dictionaries(st.sampled_from(keys), st.sampled_from(JUNK), max_size=3))
     try:
-        assert isinstance(PORE.updated(changes), pnp.Case)
+        assert isinstance(case.updated(changes), pnp.Case)
     except pnp.InputError as error:
         assert "pydantic" not in str(error)
 

@@ -74,7 +74,7 @@ def test_two_ranks_agree_with_one(serial, tmp_path):
 @pytest.mark.parametrize(
     ("ranks", "backend", "names"),
     [
-        (3, "cpu", ["jacobi", "walls", "device", "plane", "deep multigrid"]),
+        (3, "cpu", ["jacobi", "walls", "device", "plane", "deep multigrid", "shaped", "scan"]),
         (4, "cpu", ["spectral", "walls", "pores", "implicit", "plane"]),
         (2, "numpy", ["spectral", "walls", "pores", "deep multigrid"]),
     ],
@@ -86,7 +86,7 @@ def test_uneven_splits_agree_with_one_rank(serial, tmp_path, ranks, backend, nam
 @pytest.mark.parametrize("aware", [False, True])
 def test_device_buffers_go_direct_or_through_pinned_memory(serial, tmp_path, aware):
     environment = os.environ | {"GPU_PNP_CUDA_AWARE_MPI": str(int(aware))}
-    names = "spectral", "walls", "pores"
+    names = "spectral", "walls", "pores", "shaped"
     seen = check_against_serial(serial, tmp_path, 2, "emulated", *names, env=environment)
     assert seen.split() == ["1", str(not aware), str(aware)]  # rank 1 took device 1
 

@@ -8,7 +8,7 @@ from scipy import constants
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.check import check_case
-from support import cell, example, finish, host, ignoring, salt
+from support import cell, coarse, example, finish, host, ignoring, salt
 
 FARADAY = constants.e * constants.N_A
 THERMAL = constants.k * 298.15 / constants.e
@@ -232,6 +232,7 @@ def test_a_reservoir_is_second_order_at_its_face(backend):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
 
+@coarse
 def test_the_porous_electrode_charges_to_its_steady_state(compiled):
     case = example("porous_electrode", {"grid.cells": [24, 12, 12], "output": None})
     result, final = pnp.run(case, backend=compiled), pnp.steady(case, backend=compiled)

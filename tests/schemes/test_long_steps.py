@@ -5,13 +5,14 @@ import pytest
 
 import assembled
 import gpu_pnp as pnp
-from support import cell, finish, host, ignoring, properties_case, salt
+from support import cell, coarse, finish, host, ignoring, properties_case, salt
 
 RELAXATION = 1e-3 / 0.2
 
 
 @pytest.mark.parametrize("scheme", ["implicit", "second-order"])
 @pytest.mark.parametrize("multiple", [0.1, 10, 1e3, 1e6])
+@coarse
 def test_mass_positivity_and_energy_at_any_dt(backend, scheme, multiple):
     dt = multiple * RELAXATION
     case = properties_case(23, time__scheme=scheme, time__dt=dt, time__end=4 * dt)
@@ -24,6 +25,7 @@ def test_mass_positivity_and_energy_at_any_dt(backend, scheme, multiple):
 
 
 @pytest.mark.parametrize("dt", [1e-3, 10])
+@coarse
 def test_an_implicit_step_solves_its_own_equations(backend, dt):
     sim = finish(properties_case(17, time__scheme="implicit", time__dt=dt, time__end=dt), backend)
     c, psi, spacing = host(sim.concentration), host(sim.potential), (1 / 17, 1 / 17)
@@ -99,6 +101,7 @@ def test_automatic_steps_get_through_a_jump_in_voltage(compiled):
     assert finish(case, compiled).charge["x_low"] == pytest.approx(fine.charge["x_low"], rel=0.01)
 
 
+@coarse
 def test_energy_keeps_falling_as_automatic_steps_settle(compiled):
     case = cell(201, 144, -12.0, bath=False, time={"end": 1e6, "tolerance": 0.01})
     result = pnp.run(case.updated({"species.plus.diffusivity": 0.05}), backend=compiled)
@@ -115,6 +118,7 @@ def test_automatic_steps_give_up_clearly(compiled):
 
 @pytest.mark.parametrize("potential", [30, 100, 800, 3000])
 @pytest.mark.parametrize("time", [None, {"end": 2e3, "dt": 1e3, "scheme": "implicit"}])
+@coarse
 def test_huge_potentials_give_a_finite_answer_or_a_clear_error(compiled, potential, time):
     case, solve = cell(201, 20, potential, time=time), pnp.run if time else pnp.steady
     try:

@@ -6,7 +6,7 @@ import pytest
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.verify import manufactured_case, verify
-from support import MEANS, cli, example, finish, host, properties_case
+from support import MEANS, cli, coarse, example, finish, host, properties_case
 
 AFTER_EIGHT_STEPS = {
     "harmonic": -0.369424239,
@@ -121,10 +121,11 @@ def test_second_order_in_space_in_3d(backend):
     assert np.log2(np.divide(*errors)) == pytest.approx([2, 2, 2], abs=0.12)
 
 
+@coarse
 def test_an_unstable_step_warns_once_with_a_dt_that_works(backend):
     with pytest.warns(pnp.PnpWarning, match=r"Use dt <= 0.005\b") as caught:
         result = pnp.run(properties_case(31, time__dt=0.02, time__end=0.06), backend=backend)
-    assert len(caught) == 1
+    assert sum("Debye" not in str(each.message) for each in caught) == 1
     assert result.energy.diff("step").max() > 0
     assert (
         pnp.run(properties_case(31, time__dt=0.005), backend=backend).energy.diff("step").max()
@@ -132,8 +133,9 @@ def test_an_unstable_step_warns_once_with_a_dt_that_works(backend):
     )
 
 
+@coarse
 def test_instability_that_sets_in_later_is_noticed(compiled):
     changes = {"species.*.source": 20, "time.dt": 0.002, "time.end": 0.05}
     with pytest.warns(pnp.PnpWarning, match="stability limit") as caught:
         finish(properties_case(31).updated(changes), compiled)
-    assert len(caught) == 1
+    assert sum("Debye" not in str(each.message) for each in caught) == 1

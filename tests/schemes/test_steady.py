@@ -5,7 +5,7 @@ import pytest
 from scipy import constants
 
 import gpu_pnp as pnp
-from support import cell, example, ignoring, properties_case
+from support import cell, coarse, example, ignoring, properties_case, voxel_pore
 
 VOLTAGE = "boundary.x_low.potential"
 
@@ -168,8 +168,9 @@ def test_a_current_below_the_noise_is_called_so(backend, volts):
     assert abs(result.current).max() < result.current_noise.item()
 
 
+@coarse
 def test_only_a_conical_charged_pore_rectifies(compiled):
-    cone = example("nanopore", {"grid.cells": [32, 24, 24]})
+    cone = voxel_pore({"grid.cells": [32, 24, 24]})
     straight = {
         key: getattr(cone.medium, key.removeprefix("medium.")).replace("0.2*(x - 6)", "1")
         for key in ("medium.solid", "medium.relative_permittivity", "medium.fixed_charge")

@@ -19,7 +19,7 @@ from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.store.folder import claim
 from gpu_pnp.store.zarr_store import committed_attributes
 from gpu_pnp.studies import run as run_study
-from support import PROGRAM, cell, cli, process, write_example
+from support import PROGRAM, cell, cli, coarse, process, write_example
 
 VOLTAGE = "boundary.x_low.potential"
 
@@ -73,6 +73,7 @@ def test_a_run_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path, schem
     check_kills(lambda out, **more: pnp.run(case, out, backend=compiled, **more), tmp_path, every)
 
 
+@coarse
 def test_a_sweep_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path):
     def solve(out, **more):
         return pnp.sweep(device(), VOLTAGE, [1, 2, 3, 4], out, backend=compiled, **more)

@@ -5,12 +5,15 @@ import json
 import numpy as np
 import pytest
 
-from support import HAS_GPU, cli, write_example
+from support import HAS_GPU, ROOT, cli
 
 
 def test_check_judges_a_grid_that_does_not_fit(tmp_path):
     done = cli(
-        "check", write_example(tmp_path, "nanopore"), "--set", "grid.cells=[3200, 2400, 2400]"
+        "check",
+        ROOT / "gpu_pnp/tools/voxel_nanopore.toml",
+        "--set",
+        "grid.cells=[3200, 2400, 2400]",
     )
     assert done.returncode == 0
     assert "Warning: This run needs about" in done.stderr

@@ -11,7 +11,7 @@ def reservoir(cells: Cells, k: Arguments) -> None:
     displacement = k.conductance * (k.applied - inside) + k.surface
     excess = k.face_excess + k.cell_excess_share * flat(k.excess, k.cells)
     rise = k.valence * (inside + k.depth * displacement) + excess - flat(k.energy, k.cells)
-    mobility = k.scale * flat(k.diffusivity, k.cells) * flat(k.fluid, k.cells)
+    mobility = k.scale * flat(k.diffusivity, k.cells) * k.aperture
     k.supply[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, -rise) * k.level, 0)
     k.drain[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, rise), 0)
     k.diagonal.reshape(-1)[k.cells] += k.drain * boltzmann

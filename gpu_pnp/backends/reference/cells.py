@@ -45,6 +45,14 @@ class Cells:
     def dot(self, x: Array, y: Array) -> float:
         return self.total(np.multiply(x, y, dtype=np.float64))
 
+    def squares(self, values: Array, scale: Array) -> float:
+        scaled = (
+            values
+            if np.ndim(scale) == 0 and scale == 1
+            else np.multiply(values, scale, dtype=np.float64)
+        )
+        return self.dot(scaled, scaled)
+
     def peak(self, values: Array, where: Array = True) -> float:
         own = self.own(values).astype(np.float64, copy=False)
         return float(np.fmax.reduce(own, axis=None, initial=LOWEST, where=self.own(where)))
@@ -58,6 +66,11 @@ def harmonic_mean(a: Array, b: Array) -> Array:
     if np.ndim(a) == 0:
         return a
     return np.where(a + b > 0, 2 * a * (b / (a + b)), 0)
+
+
+def along(tables: Array, axis: int) -> Array:
+    """An axis's table, shaped to broadcast over the cells without their ghosts."""
+    return tables[axis].reshape([-1 if other == axis else 1 for other in range(3)])
 
 
 def flat(field: Array, cells: Array) -> Array:

@@ -17,16 +17,16 @@ CG_ALPHA, CG_BETA, RHO_BEFORE = range(3)
 
 
 def residual(cells: Cells, k: Arguments) -> Totals:
-    given = cells.dot(k.rhs, k.rhs)
+    given = cells.squares(k.rhs, k.row_scale)
     cells.put(k.r, k.rhs - apply_operator(cells, k, k.x))
-    return cells.dot(k.r, k.r), given
+    return cells.squares(k.r, k.row_scale), given
 
 
 def jacobi_start(cells: Cells, k: Arguments) -> Totals:
     r = k.rhs - apply_operator(cells, k, k.x)
     cells.put(k.z, r * reciprocal_or_zero(matrix_diagonal(cells, k)))
     cells.put(k.p, k.z)
-    return cells.dot(r, r), cells.dot(k.rhs, k.rhs)
+    return cells.squares(r, k.row_scale), cells.squares(k.rhs, k.row_scale)
 
 
 def jacobi_reset(cells: Cells, k: Arguments) -> None:
@@ -40,8 +40,8 @@ def jacobi_apply(cells: Cells, k: Arguments) -> Totals | None:
     diag, product = matrix_diagonal(cells, k), apply_operator(cells, k, k.p)
     cells.put(k.q, product * reciprocal_or_zero(diag))
     r = diag * k.z
-    pairs = (k.p, product), (k.z, r), (k.z, product), (k.q, product), (r, r)
-    return tuple(cells.dot(*pair) for pair in pairs)
+    pairs = (k.p, product), (k.z, r), (k.z, product), (k.q, product)
+    return *(cells.dot(*pair) for pair in pairs), cells.squares(r, k.row_scale)
 
 
 def jacobi_scalars(cells: Cells, k: Arguments) -> None:
@@ -96,7 +96,7 @@ def cg_update(cells: Cells, k: Arguments) -> Totals:
     x, r = cells.own(k.x), cells.own(k.r)
     x += alpha * cells.own(k.p)
     r -= alpha * cells.own(k.q)
-    return (cells.dot(k.r, k.r),)
+    return (cells.squares(k.r, k.row_scale),)
 
 
 def _half_power(boltzmann: Array) -> Array:

@@ -7,6 +7,7 @@ from gpu_pnp.backends.reference.cells import (
     Arguments,
     Cells,
     Totals,
+    along,
     matrix_diagonal,
     neighbour_sum,
     reciprocal_or_zero,
@@ -32,23 +33,23 @@ def smooth(cells: Cells, k: Arguments) -> Totals:
 
 def _sum_children(k: Arguments, fine: Array, top: int = -1) -> Array:
     values = np.broadcast_to(fine, k.fine.stored)[k.fine.interior]
-    for axis, ratio in enumerate(k.ratio):
-        starts = np.arange(0, values.shape[axis], ratio)
+    for axis, starts in enumerate(k.starts):
         if axis == top:
-            values = values.take(np.minimum(starts + ratio, values.shape[axis]) - 1, axis)
-        elif ratio > 1:
-            values = np.add.reduceat(values, starts, axis)
+            values = values.take(starts[1:] - 1, axis)
+        elif len(starts) <= values.shape[axis]:
+            values = np.add.reduceat(values, starts[:-1], axis)
     return values
 
 
 def coarsen(cells: Cells, k: Arguments) -> None:
-    bulk = k.bulk_scale * k.fine_bulk
+    bulk = k.bulk_scale * k.bulk_weight * k.fine_bulk
     contact = _sum_children(k, np.maximum(k.fine_diagonal - bulk, 0))
-    cells.own(k.bulk)[...] = _sum_children(k, bulk)
-    cells.own(k.diagonal)[...] = cells.own(k.bulk) + k.contact_scale * contact
     for axis in range(3):
-        across = _sum_children(k, k.fine_weights[axis], axis) / k.ratio[axis]
+        contact = contact * along(k.contact_scales, axis)
+        across = _sum_children(k, k.fine_weights[axis], axis) * along(k.face_scales, axis)
         cells.own(k.weights[axis])[...] = cells.own(cells.linked(axis)) * across
+    cells.own(k.bulk)[...] = _sum_children(k, bulk)
+    cells.own(k.diagonal)[...] = cells.own(k.bulk) + contact
 
 
 def restrict_sum(cells: Cells, k: Arguments) -> None:
@@ -57,8 +58,8 @@ def restrict_sum(cells: Cells, k: Arguments) -> None:
 
 def prolong_add(cells: Cells, k: Arguments) -> None:
     added = k.correction[k.coarse.interior]
-    for axis, count in enumerate(cells.box.cells):
-        added = added.take(np.arange(count) // k.ratio[axis], axis)
+    for axis, parents in enumerate(k.parents):
+        added = added.take(parents, axis)
     cells.own(k.x)[...] += np.where(cells.own(k.inverse) != 0, added, 0)
 
 

@@ -34,7 +34,8 @@ def potential_energy(cells: Cells, k: Arguments) -> Totals:
 
 def _face_diffusivity(cells: Cells, k: Arguments, axis: int) -> Array:
     mean = harmonic_mean(k.diffusivity, cells.high(k.diffusivity, axis))
-    return cells.linked(axis) * k.fluid * cells.high(k.fluid, axis) * mean
+    wet = np.minimum(k.fluid, cells.high(k.fluid, axis)) > 0
+    return cells.linked(axis) * wet * k.apertures[axis] * mean
 
 
 def assemble(cells: Cells, k: Arguments) -> None:
@@ -50,7 +51,7 @@ def assemble(cells: Cells, k: Arguments) -> None:
             mean = np.maximum(factor, cells.high(factor, axis)) * mobility_ratio(k.mean, abs(rise))
         cells.put(k.weights[axis], np.where(mobility > 0, mobility * mean, 0))
     cells.put(k.boltzmann, np.where(wet, factor, 0))
-    cells.put(k.diagonal, np.where(wet, k.storage * factor, 0))
+    cells.put(k.diagonal, np.where(wet, k.storage * k.fluid * factor, 0))
     cells.put(k.slotboom, np.where(wet, np.maximum(start, 0) / factor, 0))
 
 
@@ -60,7 +61,12 @@ def positivity_sweep(cells: Cells, k: Arguments) -> Totals:
     r, gross = k.rhs - apply_operator(cells, k, k.slotboom), diag * k.slotboom
     cells.put(k.out, np.where(diag == 0, 0, gathered / diag))
     held = cells.dot(k.diagonal, k.out)
-    return cells.total(k.rhs), held, cells.dot(r, r), cells.dot(gross, gross)
+    return (
+        cells.total(k.rhs),
+        held,
+        cells.squares(r, k.row_scale),
+        cells.squares(gross, k.row_scale),
+    )
 
 
 def concentration(cells: Cells, k: Arguments) -> Totals:

@@ -24,15 +24,15 @@ def dot(cells: Cells, k: Arguments) -> Totals:
 
 
 def drop_negative(cells: Cells, k: Arguments) -> Totals:
-    before = cells.total(k.x)
+    before = cells.dot(k.x, k.weight)
     cells.put(k.x, np.maximum(k.x, 0))
-    return before, cells.total(k.x)
+    return before, cells.dot(k.x, k.weight)
 
 
 def face_conductances(cells: Cells, k: Arguments) -> None:
     for axis in range(3):
         mean = harmonic_mean(k.coefficient, cells.high(k.coefficient, axis))
-        added = cells.linked(axis) * k.scale[axis] * mean
+        added = cells.linked(axis) * k.scale[axis] * k.apertures[axis] * mean
         cells.put(k.weights[axis], k.base_scale * k.base[axis] + added)
 
 

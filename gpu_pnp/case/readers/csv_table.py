@@ -32,6 +32,29 @@ def read_profile(path: Path, column: str | None, decimal: str | None) -> tuple[C
     return _parse(read_text(path, limits.CSV_BYTES).content, column, decimal)
 
 
+def read_column(path: Path, decimal: str | None) -> Column:
+    """A file of one number a line, with any titles and a heading above."""
+    lines = read_text(path, limits.CSV_BYTES).content.replace("−", "-").split("\n")
+    stripped = ((n, line.strip(' \t,;"')) for n, line in enumerate(lines, 1))
+    rows = [(n, [cell]) for n, cell in stripped if cell and not cell.startswith("sep=")]
+    start = next((n for n, (_, cells) in enumerate(rows) if _NUMBER.match(cells[0])), None)
+    if start is None:
+        raise ValueError("has no numbers.")
+    data = [row for row in rows[start:] if not row[1][0].startswith("#")]
+    for line, (cell,) in data:
+        if "," in cell and decimal != ",":
+            hint = 'If the comma marks decimals, add decimal = ",".'
+            raise ValueError(f"line {line}: {excerpt(cell)} is not one number. {hint}")
+    ((name, unit),) = _headings(rows[:start], [0])
+    if (
+        unit is None
+        and len(name.split()) + name.count("/") > 1
+        and re.search(r"[ /][kcmµunp]?m$", name)
+    ):
+        raise ValueError(f"has the heading {excerpt(name)}; put its unit in brackets.")
+    return Column(name, unit, _numbers(data, 0, decimal == ","))
+
+
 @lru_cache(maxsize=4)  # a case is resolved several times, and at every point of a sweep
 def _parse(text: str, column: str | None, decimal: str | None) -> tuple[Column, Column]:
     lines = text.replace("−", "-").split("\n")

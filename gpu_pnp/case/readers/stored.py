@@ -25,7 +25,7 @@ class StoredArray:
     unit: str | None = None
 
     def read(self, slab: slice) -> NDArray[np.float64]:
-        """The cells with x in `slab`, with axes x, y, z."""
+        """The cells with x in `slab`, with the axes in the grid's order."""
         across = self.axes.index("x")
         wanted = range(self.shape[across])[slab]
         shape = [len(wanted) if axis == across else n for axis, n in enumerate(self.shape)]
@@ -34,7 +34,7 @@ class StoredArray:
         with decoding():
             for n, plane in enumerate(self.planes(range(self.shape[0]) if across else wanted)):
                 values[n] = plane[cut]
-        return values.transpose([self.axes.index(axis) for axis in sorted(self.axes)])
+        return values.transpose([self.axes.index(axis) for axis in "xyzr" if axis in self.axes])
 
 
 @contextmanager

@@ -1,0 +1,213 @@
+"""kappa in each cell, and the conductances that it gives faces and electrodes.
+
+A cut cell's potential is that of its material of highest kappa, which is mostly the fluid. A face
+that this material reaches conducts by the mean of kappa over its area. Any other face lies beyond
+the surface, and the two materials are then in series. Either choice alone is only first order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
+from gpu_pnp.case.model import Conductor, Dielectric, Model
+from gpu_pnp.grid.cut_cells import FLUID, Columns
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.materials import Side, Surface
+from gpu_pnp.grid.sampling import Locations, Sampled
+from gpu_pnp.grid.walls import WallFaces
+
+_LONGEST_DETOUR = 3.0  # in cells, for a link that runs nearly along a surface
+_LEAST_DEPTH = 0.01  # in cells, between an electrode and a node; closer would swamp the residual
+_NEARLY_PARALLEL = 0.02
+
+
+@dataclass
+class _Mixtures(Columns):
+    """kappa in the cut cells, outside any electrode."""
+
+    largest: HostArray
+    mean_inverse: HostArray
+    face_sums: HostArray  # (axis, side, cell): kappa times share
+    face_peaks: HostArray
+
+
+class Permittivity:
+    """`field` is zero in electrodes. In a cut cell it is the fluid's."""
+
+    def __init__(self, geometry: Geometry, model: Model) -> None:
+        self._geometry, self._materials = geometry, geometry.materials
+        self._measures, domain, materials = geometry.measures, geometry.domain, geometry.materials
+        self.field: FieldOrConstant = Sampled(model.kappa, geometry.centres).at(0.0)
+        cut = materials.cut.passages.cells
+        in_cut_cells = dict.fromkeys(materials.dielectrics, geometry.values_at(self.field, cut))
+        for number, body in materials.bodies.items():
+            if isinstance(body, Dielectric) and body.kappa is not None:
+                own = Sampled(body.kappa, Locations(domain)).at(0.0)
+                in_cut_cells[number] = geometry.values_at(own, cut)
+                self._fill(materials.labels == number, own)
+        extent = domain.statistics(self.field)
+        self.least, self.most = extent.least, extent.most
+        self._mixtures = self._mix(cut, in_cut_cells)
+        varies = any((values != self.least).any() for values in in_cut_cells.values())
+        if self.least == self.most and not any(domain.communicator.gather(varies)):
+            self.field = self.least
+        else:
+            self._fill(np.zeros(materials.labels.shape, bool), 0.0)
+        if model.conductors:
+            labels = materials.labels
+            self._fill((labels >= materials.first_electrode) & (labels != materials.cut.CUT), 0.0)
+        interfaces = materials.cut.interfaces
+        self._surfaces = interfaces.where(~interfaces.is_electrode)
+        self._electrodes = interfaces.where(interfaces.is_electrode)
+        self._shifts, self._lags = self._node_shifts()
+
+    def _fill(self, mask: HostArray, values: FieldOrConstant) -> None:
+        domain, before = self._geometry.domain, self.field
+        if isinstance(before, float):
+            self.field = domain.field()
+            self.field.fill(before)
+        chosen = domain.backend.upload(mask.reshape(domain.box.stored))
+        self.field[...] = domain.backend.xp.where(chosen, values, self.field)
+
+    def _mix(self, cells: HostArray, kappas: dict[int, HostArray]) -> _Mixtures:
+        faces = (len(self._measures.shape), 2, cells.size)
+        found = _Mixtures(cells, *np.zeros((2, cells.size)), *np.zeros((2, *faces)))
+        volume = np.zeros(cells.size)
+        for number, values in kappas.items():
+            part = self._materials.part(number)
+            rows = np.searchsorted(cells, part.cells)
+            kappa, share = values[rows], np.maximum(part.share, 1e-12)
+            volume[rows] += share
+            found.largest[rows] = np.maximum(found.largest[rows], kappa)
+            found.mean_inverse[rows] += share / kappa
+            found.face_sums[..., rows] += kappa * np.maximum(part.faces, 0)
+            found.face_peaks[..., rows] = np.maximum(
+                found.face_peaks[..., rows], kappa * (part.faces > 0)
+            )
+        found.mean_inverse /= np.where(volume > 0, volume, 1)
+        return found
+
+    def at(self, cells: HostArray) -> HostArray:
+        return self._geometry.values_at(self.field, cells)
+
+    def _node_shifts(self) -> tuple[HostArray, HostArray]:
+        """Beside an electrode, how far a node is from its cell's centre, and from the centroid.
+
+        Both are along the normal. At the centroid, a cell's ions feel the right potential. Behind
+        a thick Stern layer the field has a part along the surface too, which wants the centre.
+        """
+        found, patches = self._electrodes, self._materials.cut.patches
+        stern = np.zeros(found.cells.size)
+        for number, body in self._materials.bodies.items():
+            if isinstance(body, Conductor):
+                stern[np.isin(found.cells, patches.cells[patches.material == number])] = (
+                    body.stern_length
+                )
+        whole = (found.normal * (found.centroid - self._measures.centres(found.cells))).sum(axis=0)
+        width = (abs(found.normal) * self._measures.widths(found.cells)).sum(axis=0)
+        lag = whole * stern / np.where(stern > 0, stern + width, 1)
+        return whole - lag, lag
+
+    def _half_link(self, side: Side) -> tuple[HostArray, HostArray]:
+        """The mean kappa on faces, and the resistance of unit area from there to the near nodes."""
+        axis, high, cells, _ = side
+        mixtures, surfaces, whole = self._mixtures, self._surfaces, self.at(cells)
+        share = self._materials.common_share(self._materials.dielectrics, side)
+        summed = mixtures.pick(mixtures.face_sums[axis, int(high)], cells, whole)
+        kappa = np.where(share > 0, summed / np.where(share > 0, share, 1), 0)
+        largest = mixtures.pick(mixtures.largest, cells, whole)
+        beyond = mixtures.pick(mixtures.face_peaks[axis, int(high)], cells, whole) < largest
+        width = self._measures.widths(cells)[axis]
+        normal = surfaces.pick(surfaces.normal, cells, 0.0)
+        offset = surfaces.pick(surfaces.point, cells, 0.0) - self._measures.face_centres(
+            cells, axis, high
+        )
+        with np.errstate(all="ignore"):
+            detour = np.minimum(
+                abs((normal * offset).sum(axis=0) / normal[axis]), _LONGEST_DETOUR * width
+            )
+            low = np.where(beyond & np.isfinite(detour), detour, width / 2)
+            return kappa, np.where(kappa > 0, low / kappa + (width / 2 - low) / largest, np.inf)
+
+    def _shortening(self, side: Side) -> HostArray:
+        """How much nearer two nodes are, along an electrode's normal, than their cells' centres."""
+        found, measures = self._electrodes, self._measures
+        ends = side.near, side.far
+        normal = sum(found.pick(found.area * found.normal, cells, 0.0) for cells in ends)
+        total = sum(found.pick(found.area, cells, 0.0) for cells in ends)
+        widths = measures.distances(side.near, side.far)
+        rises = normal / np.where(total > 0, total, 1) * widths
+        scale = np.where(rises.any(axis=0), abs(rises).sum(axis=0), 1)
+        near, far = (found.pick(self._shifts, cells, 0.0) for cells in ends)
+        rise = rises[side.axis] * (1 if side.high else -1) / scale
+        change = (far - near) / scale * rise / (rise**2 + _NEARLY_PARALLEL**2)
+        return np.clip(1 + change, 0.3, 1.3)  # type: ignore[no-any-return]
+
+    def conductance(self, side: Side) -> HostArray:
+        """Of faces between cells, in the mesh's unit volume."""
+        materials, views = self._materials, (side, side.reverse)
+        (near, first), (far, second) = map(self._half_link, views)
+        resistance = first + second
+        # A surface on the face itself leaves the fluid only what is open on both sides.
+        wet = [materials.common_share([FLUID], view) for view in views]
+        partly = (np.minimum(*wet) > 0) & (abs(wet[0] - wet[1]) > 1e-6)
+        distance = self._measures.distances(side.near, side.far)[side.axis]
+        resistance[partly] = distance[partly] / np.minimum(near, far)[partly]
+        area = self._measures.area(side.near, side.axis, side.high)
+        area *= materials.common_share(materials.dielectrics, *views)
+        return area / resistance / self._shortening(side)  # type: ignore[no-any-return]
+
+    def correct_cut_faces(self, weights: tuple[Array, ...]) -> None:
+        """Replaces the weights that whole cells would have."""
+        for axis, field in enumerate(weights[self._geometry.domain.x_axis :]):
+            links = self._materials.links(axis)
+            self._geometry.assign(field, links.near, self.conductance(links))
+
+    def _depth_behind(self, side: Side) -> HostArray:
+        """From faces where the potential is given to the nodes behind them."""
+        (axis, high, cells, _), found = side, self._electrodes
+        face, width = (
+            self._measures.face_centres(cells, axis, high)[axis],
+            self._measures.widths(cells)[axis],
+        )
+        depth = abs(found.pick(found.centroid[axis], cells, np.nan) - face)
+        return np.asarray(
+            np.where(np.isnan(depth), width / 2, np.maximum(depth, _LEAST_DEPTH * width))
+        )
+
+    def wall_resistances(self, faces: WallFaces) -> tuple[HostArray, HostArray]:
+        """Of unit area: from a wall to the nodes behind it, and of unit length beyond the wall."""
+        kappa, resistance = self._half_link(faces.side)
+        resistance *= self._depth_behind(faces.side) / faces.depth
+        return resistance, 1 / np.where(kappa > 0, kappa, np.inf)
+
+    def electrode_ties(self, number: int, stern_length: float) -> tuple[Surface, HostArray]:
+        """An electrode's surface before this rank's cells, and unit area's resistance to them."""
+        materials, measures, found = self._materials, self._measures, self._electrodes
+        cells, _, point, normal = cut = materials.cut_pieces(number)
+        depth = (normal * (found.pick(found.centroid, cells, 0.0) - point)).sum(axis=0)
+        width = (abs(normal) * measures.widths(cells)).sum(axis=0)
+        # Round a sharp edge, the centroid need not lie before every piece of the surface.
+        volume = sum(
+            materials.share(each, cells) for each in materials.dielectrics
+        ) * measures.volume(cells)
+        least = np.clip(
+            volume / found.pick(found.area, cells, 1.0) / 4, _LEAST_DEPTH * width, width / 10
+        )
+        pieces, depths = [cut], [np.maximum(depth, least) - found.pick(self._lags, cells, 0.0)]
+        for side, share in materials.surface_on_faces(number, materials.dielectrics):
+            pieces.append(materials.face_pieces(side, share))
+            depths.append(self._depth_behind(side))
+        surface = Surface.joined(pieces)
+        own = measures.is_own(surface.cells)
+        surface, depth = surface.where(own), np.concatenate(depths)[own]
+        # A coating thinner than the cell is in series with the fluid.
+        cells, mixtures = surface.cells, self._mixtures
+        inverse = 1 / mixtures.pick(mixtures.largest, cells, self.at(cells))
+        coating = (
+            2
+            * np.maximum(depth, 0)
+            * (mixtures.pick(mixtures.mean_inverse, cells, inverse) - inverse)
+        )
+        return surface, (stern_length + depth) * inverse + coating

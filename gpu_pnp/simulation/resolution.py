@@ -1,0 +1,259 @@
+"""Whether the grid resolves the double layers: foreseen from the walls, and seen in a state."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_pnp.backends.base import HostArray
+from gpu_pnp.case.faults import CaseError
+from gpu_pnp.grid.cut_cells import FLUID
+from gpu_pnp.grid.domain import Call
+from gpu_pnp.grid.materials import Surface
+from gpu_pnp.grid.suggestion import grid_lines, steepest_faces
+from gpu_pnp.physics.diagnostics import Diagnostics
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.terminals import Terminal
+
+# Each limit is a mean of (cell width / length)^2 at which a layer's charge is about 10% wrong.
+_MOST_IN_BULK, _MOST_AT_WALL, _MOST_WHEN_SOLVED = 1.0, 2.0, 0.5
+_MOST_COUNTED = 4.0  # of that ratio in one cell, so that a few wide cells do not decide
+_CUT_CELL_DEPTH = 0.75  # the fluid in a cut cell is shallower than the cell
+_CELLS_ADVISED = 3  # in the shortest Debye length
+_LEAST_BEND = 0.05  # as a share of the potential's range, up to 1 kT/e
+_TIMES_SAMPLED = 33
+_ABSURD_PILE_UP = 1e5
+
+
+class Layer(NamedTuple):
+    """What a flat double layer in equilibrium would be, on each piece of a surface."""
+
+    name: str
+    surface: Surface
+    charge: HostArray
+    length: HostArray  # the shortest Debye length within it
+
+
+class _FlatLayer:
+    """The first integral of the Poisson-Boltzmann equation, for kappa = 1 and with ion sizes."""
+
+    def __init__(self, problem: Problem, bulk: HostArray) -> None:
+        valences, volumes = problem.valences, np.array([each.volume for each in problem.species])
+        self.drop = np.linspace(-40, 40, 1601) / max(abs(valences).max(), 1)
+        factors = np.exp(-np.outer(self.drop, valences))
+        density = factors @ (valences * bulk) / (1 + (factors - 1) @ (volumes * bulk))
+        density -= density[800]
+        slope = np.maximum(-np.gradient(density, self.drop), 0)
+        steps = -(density[1:] + density[:-1]) / 2 * np.diff(self.drop)
+        work = np.concatenate([-np.cumsum(steps[799::-1])[::-1], [0], np.cumsum(steps[800:])])
+        self.charge = np.sign(self.drop) * np.sqrt(2 * np.maximum(work, 0))
+        outwards = np.maximum.accumulate(slope[800::-1])[:0:-1], np.maximum.accumulate(slope[800:])
+        self.screening = np.concatenate(outwards)
+
+    def at(self, given: HostArray, table: HostArray, kappa: float) -> tuple[HostArray, HostArray]:
+        """The charge and the shortest Debye length, where `table` has the given values."""
+        charge = math.sqrt(kappa) * np.interp(given, table, self.charge)
+        return charge, np.sqrt(kappa / np.interp(given, table, self.screening))
+
+
+def bulk_concentrations(problem: Problem, initial: State) -> HostArray:
+    """Of each species: in its richest reservoir, or else the mean at the start."""
+    domain, geometry, found = problem.domain, problem.geometry, []
+    for species, density in zip(problem.species, initial.densities, strict=True):
+        calls = [
+            Call("statistics", {"x": r.level.at(0.0)}, r.terminal.box) for r in species.reservoirs
+        ]
+        if calls:
+            found.append(max(totals[3] for totals in domain.measure_all(calls)))
+            continue
+        with domain.work.borrow() as (contents,):
+            contents[...] = density
+            geometry.weigh(contents)
+            found.append(domain.statistics(contents).total / geometry.fluid_volume)
+    return np.maximum(found, 0.0)
+
+
+def _largest_drops(problem: Problem, terminals: list[Terminal], end: float) -> list[float]:
+    """From each terminal to the reservoirs' potentials, at its largest. Without any, 0."""
+    poisson, drops = problem.poisson, [0.0] * len(terminals)
+    baths = [each for each in poisson.walls if each.wall.reservoirs and each.wall.potential]
+    times = np.linspace(0, end, _TIMES_SAMPLED) if problem.model.timed_keys and end else [0.0]
+    for time in times if baths and terminals else ():
+        with suppress(CaseError):  # the run itself reports that, when it gets there
+            poisson.set_time(float(time))
+            found = problem.domain.measure_all(
+                [each.applied_extent() for each in (*baths, *terminals)]
+            )
+            most, least = np.array(found)[:, 3], -np.array(found)[:, 4]
+            above, below = most - most[: len(baths)].max(), least - least[: len(baths)].min()
+            for n, (up, down) in enumerate(
+                zip(above[len(baths) :], below[len(baths) :], strict=True)
+            ):
+                drops[n] = max(drops[n], max(up, 0.0), min(down, 0.0), key=abs)
+    poisson.set_time(0.0)
+    return drops
+
+
+def foreseen_layers(problem: Problem, bulk: HostArray, end: float) -> Iterator[Layer]:
+    """On each wall, electrode and solid that has a potential or a charge and blocks the ions."""
+    poisson, geometry = problem.poisson, problem.geometry
+    if not (problem.valences * bulk).any():
+        return
+    flat = _FlatLayer(problem, bulk)
+
+    def layer(name: str, surface: Surface, given: HostArray | float, stern: float | None) -> Layer:
+        """`given` is a drop in potential, or without a Stern length, a charge."""
+        wet = geometry.measures.is_own(surface.cells) & (surface.area > 0)
+        wet &= geometry.values_at(geometry.fluid, surface.cells) > 0
+        kappas = poisson.permittivity.at(surface.cells[wet])
+        kappa = float(kappas.mean()) if kappas.size else 1.0
+        table = math.sqrt(kappa) * flat.charge
+        table = table if stern is None else flat.drop + stern * table / kappa
+        return Layer(
+            name, surface.where(wet), *flat.at(np.broadcast_to(given, wet.shape)[wet], table, kappa)
+        )
+
+    blocking = [each for each in poisson.walls if not each.wall.reservoirs]
+    held = [each for each in blocking if each.wall.potential is not None]
+    drops = iter(_largest_drops(problem, [*held, *poisson.electrodes], end))
+    for wall in held:
+        yield layer(wall.wall.name, wall.faces.wetted, next(drops), wall.wall.stern_length)
+    for each in poisson.electrodes:
+        yield layer(each.conductor.name, each.pieces, next(drops), each.conductor.stern_length)
+    for wall in blocking:
+        if wall.wall.surface_charge.constant != 0:
+            area = np.where(wall.faces.area > 0, wall.faces.area, 1)
+            density = problem.domain.backend.download(wall.surface).ravel() / area
+            yield layer(wall.wall.name, wall.faces.wetted, density, None)
+    for charged in poisson.fixed_charge.surfaces:
+        yield layer(
+            charged.density.key.split(".", 1)[1].rpartition(".")[0],
+            charged.pieces,
+            charged.densities(0.0),
+            None,
+        )
+
+
+class Verdict(NamedTuple):
+    width: float  # of the cells across the worst-resolved layer, or 0 if there is none
+    warning: str | None
+
+
+def judge_layers(
+    problem: Problem, layers: list[Layer], debye: float, shrink: float = 1.0
+) -> Verdict:
+    """`debye` is the bulk's. The cells to judge are `shrink` times as wide as the problem's."""
+    measures, ranks, show = (
+        problem.geometry.measures,
+        problem.domain.communicator,
+        problem.model.show,
+    )
+    widest, failing = 0.0, []
+    for layer in layers:
+        surface = layer.surface
+        widths = shrink * measures.widths_along(surface.cells, surface.normal)
+        is_cut = np.isin(surface.cells, problem.geometry.materials.cut.passages.cells)
+        widths *= np.where(is_cut, _CUT_CELL_DEPTH, 1)
+        weights = surface.area * (abs(layer.charge) + 1e-100)
+        mine = [
+            weights.sum(),
+            weights @ widths**2,
+            weights @ (widths / layer.length) ** 2,
+            weights @ layer.length**-2,
+        ]
+        total, *sums = np.sum(ranks.gather(mine), axis=0)
+        if total > 0:
+            width, ratio, length = (
+                math.sqrt(sums[0] / total),
+                sums[1] / total,
+                (sums[2] / total) ** -0.5,
+            )
+            widest = max(widest, width)
+            if ratio > _MOST_AT_WALL or (width / debye) ** 2 > _MOST_IN_BULK + 1e-8:
+                failing.append((min(length, debye), width, layer))
+    if not failing:
+        return Verdict(widest, None)
+    length, width, worst = min(failing, key=lambda each: each[0])
+    surface = Surface.joined(layer.surface for _, _, layer in failing)
+    text = (
+        f"The Debye length at {worst.name}, {show(length, 'length')}, spans only "
+        f"{length / width:.2g} cells, so the double layer there is unresolved, and its charge or "
+        "potential will be wrong. "
+    )
+    if (debye / length) ** 2 > _ABSURD_PILE_UP:
+        text += "Point ions pile up there without limit; consider a volume or a stern_length. "
+    return Verdict(
+        widest, text + grid_lines(problem.model, measures, ranks, surface, length / _CELLS_ADVISED)
+    )
+
+
+def judge_state(problem: Problem, state: State, found: Diagnostics, time: float) -> str | None:
+    """A warning if much of the space charge lies in cells wider than their own Debye length."""
+    domain, geometry, poisson = problem.domain, problem.geometry, problem.poisson
+    squares, widest = (
+        problem.valences**2,
+        max(
+            line.widest
+            for line in problem.mesh.lines
+            if line.cells > 1 or problem.domain.total_cells == 1
+        ),
+    )
+    if widest**2 * (squares @ found.most) <= _MOST_WHEN_SOLVED * poisson.least_kappa:
+        return None
+    potential = domain.statistics(state.potential)
+    with domain.work.borrow(3) as (charge, screening, ratio):
+        terms = zip(problem.valences.tolist(), state.densities, strict=True)
+        domain.combine(charge, *terms, (1.0, poisson.fixed_charge.in_fluid(time, ratio)))
+        problem.weighted_sum(state, squares.tolist(), screening)
+        total, weighted = domain.measure(
+            "layer_resolution",
+            charge=charge,
+            screening=screening,
+            kappa=poisson.kappa,
+            fluid=geometry.fluid,
+            inverse_volume=geometry.measures.inverse_volumes,
+            **geometry.measures.width_arguments,
+            least_bend=_LEAST_BEND * min(max(potential.most - potential.least, 1e-6), 1.0),
+            least_imbalance=1000 * domain.epsilon,
+            most=_MOST_COUNTED,
+            out=ratio,
+        )
+        if not weighted > _MOST_WHEN_SOLVED * total:
+            return None
+        charges, ratios, screenings = (
+            domain.backend.download(f).reshape(-1).copy() for f in (charge, ratio, screening)
+        )
+    return _describe(problem, charges, ratios, screenings)
+
+
+def _describe(problem: Problem, charge: HostArray, ratio: HostArray, screening: HostArray) -> str:
+    geometry, ranks, measures = (
+        problem.geometry,
+        problem.domain.communicator,
+        problem.geometry.measures,
+    )
+    cells = np.flatnonzero(ratio > _MOST_WHEN_SOLVED)
+    cells = cells[measures.is_own(cells)]
+    lengths = np.sqrt(problem.poisson.permittivity.at(cells) / screening[cells])
+    widths = lengths * np.sqrt(ratio[cells])
+    # The layer is thinner than its cell shows. Its charge bounds it by the Gouy-Chapman length.
+    lengths = np.minimum(lengths, lengths**2 * screening[cells] / (abs(charge[cells]) * widths))
+    weights = abs(charge[cells]) * geometry.values_at(geometry.fluid, cells)
+    total, inverse, width = np.sum(
+        ranks.gather([weights.sum(), weights @ (1 / lengths), weights @ widths]), axis=0
+    )
+    length = total / inverse
+    surface = steepest_faces(measures, charge, geometry.materials.shares([FLUID]) > 0, cells)
+    show = partial(problem.model.show, kind="length")
+    text = (
+        f"The Debye length in the solved state falls to {show(length)}, and spans only "
+        f"{length * total / width:.2g} cells, so double layers are unresolved and their charge "
+        "will be wrong. "
+    )
+    if not sum(ranks.gather(surface.cells.size)):
+        return f"{text}Use cells no wider than {show(length / 2)} where there is charge."
+    return text + grid_lines(problem.model, measures, ranks, surface, length / _CELLS_ADVISED)
