@@ -20,6 +20,7 @@ from gpu_pnp.grid.walls import WallFaces
 _LONGEST_DETOUR = 3.0  # in cells, for a link that runs nearly along a surface
 _LEAST_DEPTH = 0.01  # in cells, between an electrode and a node; closer would swamp the residual
 _NEARLY_PARALLEL = 0.02
+_TIE = 3.0  # a sliver's link has at least this times the geometric mean of the two kappas
 
 
 @dataclass
@@ -27,6 +28,7 @@ class _Mixtures(Columns):
     """kappa in the cut cells, outside any electrode."""
 
     largest: HostArray
+    least: HostArray
     mean_inverse: HostArray
     face_sums: HostArray  # (axis, side, cell): kappa times share
     face_peaks: HostArray
@@ -72,14 +74,15 @@ class Permittivity:
 
     def _mix(self, cells: HostArray, kappas: dict[int, HostArray]) -> _Mixtures:
         faces = (len(self._measures.shape), 2, cells.size)
-        found = _Mixtures(cells, *np.zeros((2, cells.size)), *np.zeros((2, *faces)))
-        volume = np.zeros(cells.size)
+        found = _Mixtures(cells, *np.zeros((3, cells.size)), *np.zeros((2, *faces)))
+        volume, found.least = np.zeros(cells.size), np.full(cells.size, np.inf)
         for number, values in kappas.items():
             part = self._materials.part(number)
             rows = np.searchsorted(cells, part.cells)
             kappa, share = values[rows], np.maximum(part.share, 1e-12)
             volume[rows] += share
             found.largest[rows] = np.maximum(found.largest[rows], kappa)
+            found.least[rows] = np.minimum(found.least[rows], kappa)
             found.mean_inverse[rows] += share / kappa
             found.face_sums[..., rows] += kappa * np.maximum(part.faces, 0)
             found.face_peaks[..., rows] = np.maximum(
@@ -144,6 +147,24 @@ class Permittivity:
         change = (far - near) / scale * rise / (rise**2 + _NEARLY_PARALLEL**2)
         return np.clip(1 + change, 0.3, 1.3)  # type: ignore[no-any-return]
 
+    def _most_resistivity(self, side: Side, wet: list[HostArray]) -> HostArray:
+        """Of the face through which a sliver of fluid meets the rest.
+
+        A sliver takes in a whole face's flux from the solid. Were that to leave by its own narrow
+        opening, its potential and its ions would stand far out from their neighbours'.
+        """
+        surfaces, mixtures, cells = self._surfaces, self._mixtures, side.near
+        outward = surfaces.pick(
+            surfaces.normal * surfaces.is_fluid, cells, 0.0
+        ) / self._measures.widths(cells)
+        is_main = outward[side.axis] * (1 if side.high else -1) >= abs(outward).max(axis=0)
+        is_main &= outward.any(axis=0) & (np.minimum(*wet) > 0)
+        fluid = self.at(cells)
+        least = np.minimum(
+            _TIE * np.sqrt(fluid * mixtures.pick(mixtures.least, cells, fluid)), fluid / 2
+        )
+        return np.asarray(np.where(is_main, 1 / np.where(is_main, least, 1), np.inf))
+
     def conductance(self, side: Side) -> HostArray:
         """Of faces between cells, in the mesh's unit volume."""
         materials, views = self._materials, (side, side.reverse)
@@ -154,6 +175,8 @@ class Permittivity:
         partly = (np.minimum(*wet) > 0) & (abs(wet[0] - wet[1]) > 1e-6)
         distance = self._measures.distances(side.near, side.far)[side.axis]
         resistance[partly] = distance[partly] / np.minimum(near, far)[partly]
+        for view in views:
+            resistance = np.minimum(resistance, distance * self._most_resistivity(view, wet))
         area = self._measures.area(side.near, side.axis, side.high)
         area *= materials.common_share(materials.dielectrics, *views)
         return area / resistance / self._shortening(side)  # type: ignore[no-any-return]

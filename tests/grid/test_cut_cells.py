@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpu_pnp as pnp
-from devices import sphere, tracer
+from devices import lined_cone, sphere, tracer
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.check import check_case
 from support import solved
@@ -175,3 +175,8 @@ def test_slivers_cost_neither_steps_nor_iterations_nor_accuracy(kind, region):
     assert steps.max() <= 1.25 * steps[0]
     assert iterations.max() <= 1.25 * iterations[0]
     np.testing.assert_allclose(charges[1:], charges[3], rtol=2e-3)
+
+
+def test_the_ions_in_a_sliver_do_not_stand_out():
+    """The lining holds 500 mM nm. By the contact theorem that puts about 1.3 M at a flat wall."""
+    assert solved(lined_cone(0, finest=0.1)).concentration.max() < 2 * 1300
