@@ -91,22 +91,32 @@ def _finish(case: Case, backend: Backend) -> list[HostArray]:
 
 
 @cache
-def _reference_runs(dtype: str) -> tuple[_Recorder, list[list[HostArray]]]:
+def _reference_run(dtype: str, probe: str) -> tuple[_Recorder, list[HostArray]]:
     recorder = _Recorder()
-    return recorder, [_finish(case, recorder) for _, case in probe_cases(dtype)]
+    return recorder, _finish(dict(probe_cases(dtype))[probe], recorder)
+
+
+def _first_calls(kernels: list[str]) -> dict[str, tuple[Box, Mapping[str, Any]]]:
+    """From as few probes as launch them all."""
+    calls: dict[str, tuple[Box, Mapping[str, Any]]] = {}
+    for probe, _ in probe_cases("float32"):
+        if not calls.keys() >= set(kernels):
+            calls = _reference_run("float32", probe)[0].calls | calls
+    return calls
 
 
 def compare_runs(backend: Backend, dtype: str) -> list[Agreement]:
     found = []
-    for (name, case), expected in zip(probe_cases(dtype), _reference_runs(dtype)[1], strict=True):
-        worst = max(map(_difference, _finish(case, backend), expected))
+    for name, case in probe_cases(dtype):
+        worst = max(map(_difference, _finish(case, backend), _reference_run(dtype, name)[1]))
         found.append(Agreement(name, dtype, worst, _RUN_TOLERANCE[dtype]))
     return found
 
 
 def compare_kernels(backend: Backend, dtype: str, only: list[str] | None = None) -> list[Agreement]:
-    calls, reference, found = _reference_runs("float32")[0].calls, NumpyBackend(), []
-    for kernel in only or signatures():
+    kernels = only or list(signatures())
+    calls, reference, found = _first_calls(kernels), NumpyBackend(), []
+    for kernel in kernels:
         worst = np.inf  # a kernel that no probe launches counts as failed
         if kernel in calls:
             both = (

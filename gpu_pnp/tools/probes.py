@@ -28,12 +28,13 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
     yield "walls", base.updated({"boundary": walls})
     device = {
         "boundary": walls,
+        "boundary.x_low.potential": "1 + 0.2*y",  # with t in it, there would be a hundred steps
         "medium.solid": "abs(z - 0.48) < 0.07 | abs(z - 1.02) < 0.07",
         "medium.kappa": "where(x < 0.5, 0.5, 2)",
         "electrode": [{"name": "gate", "region": "abs(x - 0.5) < 0.1 & z < 0.2", "potential": 0.5}],
         "species.*.volume": 0.1,
         "solver.preconditioner": "multigrid",
-        "time": {"end": 2e-5, "tolerance": 0.5},
+        "time": {"end": 2e-3, "tolerance": 0.5},
         "solver.rtol": 1e-8 if dtype == "float64" else 1e-6,
     }
     yield "solids, electrode, ion size, automatic steps", base.updated(device)
