@@ -65,9 +65,9 @@ def _study_command(make: Callable[..., "Study"]) -> None:
         as_json: Json = False,
         **own: Any,
     ) -> None:
-        from gpu_pnp.cli import solving
+        from gpu_pnp.cli import cases, solving
 
-        study = make(solving.read_case(case, settings), **own)
+        study = make(cases.read_case(case, settings), **own)
         solving.carry_out(study, case, out, backend, resume, overwrite, as_json)
 
     *shared, _ = inspect.signature(command).parameters.values()
@@ -108,7 +108,7 @@ def sweep(
     ],
 ) -> "Study":
     """Find steady states over the values of one key, such as a current-voltage curve."""
-    from gpu_pnp.cli.solving import parse_vary
+    from gpu_pnp.cli.cases import parse_vary
     from gpu_pnp.studies.sweep import Sweep
 
     return Sweep(case, *parse_vary(vary))
@@ -150,9 +150,9 @@ def check(
     ] = None,
 ) -> None:
     """Validate a case; report its Debye length, resolution, stable dt and memory."""
-    from gpu_pnp.cli import solving
+    from gpu_pnp.cli import cases, checking
 
-    solving.check(solving.read_case(case, settings), case, backend, as_json, figure)
+    checking.check(cases.read_case(case, settings), case, backend, as_json, figure)
 
 
 @app.command()

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from gpu_pnp.backends.selection import FASTEST_FIRST
+from gpu_pnp.cli.cases import announce
 from gpu_pnp.cli.console import note, print_table
-from gpu_pnp.cli.solving import announce
 from gpu_pnp.errors import InputError, PnpWarning, format_bytes
 from gpu_pnp.parallel.world import world
 from gpu_pnp.tools.bench import BENCH_FORMAT, Setup, measure, triad_bandwidth

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from gpu_pnp.cli.cases import announce
 from gpu_pnp.cli.console import print_table
-from gpu_pnp.cli.solving import announce
 from gpu_pnp.errors import InputError, SolverError
 from gpu_pnp.tools import verify as accuracy
 from gpu_pnp.tools.comparison import compare_kernels, compare_runs

@@ -20,9 +20,9 @@ from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.store.checkpoint import read_planes
 from gpu_pnp.store.layout import described
-from gpu_pnp.studies.job import Destination, Job, Rows, Study, Summary, solve
+from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.steady import steady_row, steady_summary, steady_variables
-from gpu_pnp.studies.summary import amount
+from gpu_pnp.studies.summary import Rows, Summary, amount
 
 _KINDS = ("current", "charge")
 _NEGLIGIBLE = 1e-3  # a value below this share of the largest of its kind is held to that share

@@ -5,7 +5,7 @@ import os
 import tempfile
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,10 +26,9 @@ from gpu_pnp.store.reading import open_result
 from gpu_pnp.store.writer import Writer
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.signals import Signals
+from gpu_pnp.studies.summary import Rows, Summary
 
 Destination = str | os.PathLike[str] | None
-Summary = dict[str, Any]
-Rows = list[Sequence[str]]
 
 
 @dataclass(frozen=True)

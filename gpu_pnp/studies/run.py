@@ -13,8 +13,8 @@ from gpu_pnp.errors import InputError, Interrupted, SolverError
 from gpu_pnp.schemes.control import next_stop
 from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.store.writer import history_row
-from gpu_pnp.studies.job import Destination, Job, Rows, Study, Summary, solve
-from gpu_pnp.studies.summary import amount, state_lines
+from gpu_pnp.studies.job import Destination, Job, Study, solve
+from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
 
 _CHECKPOINT_SECONDS = 300.0
 # A save is committed at once, unless commits would then take more than this share of the time.

@@ -10,8 +10,8 @@ from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.store.layout import described
 from gpu_pnp.store.writer import history_row
 from gpu_pnp.store.zarr_store import Variable
-from gpu_pnp.studies.job import Destination, Job, Rows, Study, Summary, solve
-from gpu_pnp.studies.summary import amount, state_lines
+from gpu_pnp.studies.job import Destination, Job, Study, solve
+from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
 
 
 def steady_variables(solution: SteadyState, row: str) -> dict[str, Variable]:

@@ -1,8 +1,10 @@
 """Figures as the printed summaries show them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from gpu_pnp.studies.job import Rows, Summary
+Summary = dict[str, Any]
+Rows = list[Sequence[str]]
 
 _KINDS = {"min_concentration": "concentration", "current": "current", "charge": "charge"}
 

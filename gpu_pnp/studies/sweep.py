@@ -25,9 +25,9 @@ from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.store.layout import described, grid_values
 from gpu_pnp.store.writer import Writer
 from gpu_pnp.store.zarr_store import Variable
-from gpu_pnp.studies.job import Destination, Job, Rows, Study, Summary, solve
+from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.steady import steady_row, steady_variables
-from gpu_pnp.studies.summary import amount
+from gpu_pnp.studies.summary import Rows, Summary, amount
 
 _NAMED_UNITS = {
     "potential": ("potential",),

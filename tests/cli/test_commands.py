@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpu_pnp as pnp
-from gpu_pnp.cli.solving import parse_vary
+from gpu_pnp.cli.cases import parse_vary
 from gpu_pnp.examples import example_names
 from support import HAS_GPU, PROGRAM, cli, process, write_example
 
@@ -150,8 +150,8 @@ def test_vary(text, expected):
 
 
 def test_sweep_reports_a_failed_point_with_exit_3(case, tmp_path):
-    crowded = ["--set", "species.*.volume=1 nm^3", "-o", tmp_path / "a.zarr"]
-    done = cli("sweep", case, "--vary", "boundary.x_low.potential=0.01,40,0.02 V", *crowded)
+    closed = ["--set", "boundary.x_high.concentration={}", "-o", tmp_path / "a.zarr"]
+    done = cli("sweep", case, "--vary", "species.*.source=0,1e3,0 mM/s", *closed)
     assert done.returncode == 3
     assert "1 of 3 points failed" in done.stderr
     assert [line.split()[-1] == "failed" for line in done.stdout.splitlines()[1:4]] == [

@@ -1,0 +1,52 @@
+"""Prints the report of `check`."""
+
+import json
+from pathlib import Path
+
+from gpu_pnp.case.definition import Case
+from gpu_pnp.cli.cases import announce, naming
+from gpu_pnp.cli.console import is_first_rank, print_table
+from gpu_pnp.errors import format_bytes
+from gpu_pnp.simulation.solution import warn
+from gpu_pnp.studies.summary import amount
+from gpu_pnp.tools.check import check_case
+
+
+def check(case: Case, path: Path, backend: str, as_json: bool, figure: Path | None) -> None:
+    with naming(path):
+        report = check_case(case, announce(backend), figure)
+    warn(report["warnings"])
+    if not is_first_rank():
+        return
+    if as_json:
+        print(json.dumps(report))
+        return
+    length, time = report["units"].get("length"), report["units"].get("time")
+    sizes = [
+        amount(most, length, 4) if least == most else f"({least:.4g} to {amount(most, length, 4)})"
+        for least, most in zip(report["spacing"], report["widest"], strict=True)
+    ]
+    rows = [
+        ("case", f"{path} is valid"),
+        ("grid", " x ".join(map(str, report["cells"]))),
+        ("cell size", " x ".join(sizes)),
+    ]
+    if "debye_length" in report:
+        rows += [
+            ("Debye length", amount(report["debye_length"], length, 5)),
+            ("cells per Debye length", amount(report["cells_per_debye_length"], None, 3)),
+            ("stable dt", f"{amount(report['stable_dt'], time, 3)} (semi-implicit scheme only)"),
+        ]
+    for name, body in report.get("bodies", {}).items():
+        volume, area = (
+            amount(body[key], {0: None, 1: length}.get(power, length and f"{length}^{power}"), 5)
+            for key, power in (
+                ("volume", report["dimensions"]),
+                ("wetted_area", report["dimensions"] - 1),
+            )
+        )
+        rows.append((name, f"volume {volume}, wetted area {area}"))
+    if (report.get("pores") or 1) > 1:
+        rows.append(("separate pores", str(report["pores"])))
+    needed, free = format_bytes(report["memory_bytes"]), format_bytes(report["free_bytes"])
+    print_table([*rows, ("memory", f"about {needed} of {free} free")])
