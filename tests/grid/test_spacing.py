@@ -22,7 +22,8 @@ def test_a_graded_axis_keeps_its_promises(seed, scale):
     assert line.faces[[0, -1]] == pytest.approx([-3 * scale, 7 * scale], rel=1e-15)
     for low, high in at:
         assert np.isin([low, high], line.faces).all() or high == pytest.approx(7 * scale)
-        touching = (line.faces[1:] >= low) & (line.faces[:-1] <= high)
+        slack = 1e-12 * scale
+        touching = (line.faces[1:] >= low - slack) & (line.faces[:-1] <= high + slack)
         assert line.widths[touching].max() <= finest * (1 + 1e-8)
     assert finest / 2 < line.narrowest <= line.widest <= coarsest * (1 + 1e-8)
     ratios = np.exp(abs(np.diff(np.log(line.widths))))

@@ -71,6 +71,7 @@ def test_two_ranks_agree_with_one(serial, tmp_path):
     check_against_serial(serial, tmp_path, 2, "cpu")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "backend", "names"),
     [

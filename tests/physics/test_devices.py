@@ -8,7 +8,7 @@ from scipy import constants
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.check import check_case
-from support import cell, coarse, example, finish, host, ignoring, salt
+from support import cell, coarse, example, finish, host, ignoring, long_on_numpy, salt
 
 FARADAY = constants.e * constants.N_A
 THERMAL = constants.k * 298.15 / constants.e
@@ -103,6 +103,7 @@ def test_ohmic_current_through_a_cube(backend, cells):
         np.testing.assert_allclose(result.flux_x[-1, 0], 1.50215e-9 / 2 / FARADAY / 1e-14, 1e-5)
 
 
+@long_on_numpy
 def test_slowest_relaxation_between_blocking_plates(backend):
     case = cell(801, 20, 1e-3, bath=False, time={"end": 50, "dt": 0.25, "scheme": "second-order"})
     charge = pnp.run(case, backend=backend).charge[:, 0].values
@@ -154,6 +155,7 @@ def test_mass_balances_the_boundary_fluxes_to_round_off(backend, scheme, dt):
 
 
 @pytest.mark.parametrize("scheme", ["semi-implicit", "implicit", "second-order"])
+@long_on_numpy
 def test_energy_falls_in_a_closed_cell_at_fixed_voltage(backend, scheme):
     case = pnp.Case(
         grid={"cells": [11, 9]},

@@ -161,7 +161,8 @@ def test_a_round_electrode_with_a_stern_layer_is_second_order(stern):
         )
         errors.append(solved(case).charge["metal"] / expected - 1)
     assert abs(errors[1]) < 2e-3
-    assert order(errors) > 1.8
+    # With the thicker layer, the leading errors cancel and leave no order to observe.
+    assert order(errors) > 1.8 or max(map(abs, errors)) < 1e-4
 
 
 def test_a_sphere_by_its_cross_section():

@@ -6,7 +6,7 @@ import pytest
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.verify import manufactured_case, verify
-from support import MEANS, cli, coarse, example, finish, host, properties_case
+from support import MEANS, cli, coarse, example, finish, host, long_on_numpy, properties_case
 
 AFTER_EIGHT_STEPS = {
     "harmonic": -0.369424239,
@@ -84,6 +84,7 @@ def test_float32_follows_float64(backend):
 @pytest.mark.parametrize(
     ("scheme", "order"), [("semi-implicit", 1), ("implicit", 1), ("second-order", 2)]
 )
+@long_on_numpy
 def test_order_in_time(backend, scheme, order):
     """From successive differences on one grid, in which the error in space cancels."""
     case = manufactured_case("entropic", 13).updated({"time.scheme": scheme, "output.flux": True})

@@ -81,7 +81,7 @@ def test_a_sweep_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path):
     check_kills(solve, tmp_path, 27)
 
 
-LONG = ["--set", "time.dt=0.05", "--set", "time.end=200", "--checkpoint-seconds", 0.05]
+LONG = ["--set", "time.dt=0.05", "--set", "time.end=40", "--checkpoint-seconds", 0.05]
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +107,7 @@ def test_a_real_signal(long_run, tmp_path, number):
         message = running.stderr.read()
     assert (second.returncode, "Another run is writing" in second.stderr) == (2, True)
     partial = xr.open_zarr(out)
-    assert 0 < partial.step_time[-1] < 200
+    assert 0 < partial.step_time[-1] < 40
     if number != signal.SIGKILL:
         assert running.returncode == 128 + number
         assert "is saved" in message
