@@ -28,12 +28,10 @@ def _merged(ranges: Ranges, line: Line) -> Ranges:
     found: Ranges = []
     for low, high in sorted(ranges):
         width = line.widths[min(int(np.searchsorted(line.faces[1:], low)), line.cells - 1)]
-        if (
-            found
-            and low - found[-1][1]
-            <= (1e-6 if low == high and found[-1][0] == found[-1][1] else 2) * width
-        ):
-            found[-1] = found[-1][0], max(found[-1][1], high)
+        last_low, last_high = found[-1] if found else (-math.inf, -math.inf)
+        both_single = low == high and last_low == last_high
+        if low - last_high <= (1e-6 if both_single else 2) * width:
+            found[-1] = last_low, max(last_high, high)
         else:
             found.append((low, high))
     return found if len(found) <= _MOST_PLACES else [(found[0][0], found[-1][1])]

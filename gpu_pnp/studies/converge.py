@@ -164,9 +164,10 @@ class Converge(Study):
     def carry_out(self, job: Job) -> Summary:
         progress, cause = job.folder.progress, ""
         grids: list[Grid] = progress["grids"] if progress else []
-        if grids and "outcome" not in (job.folder.saved or {}):
+        has_result = bool(grids) and "outcome" in (job.folder.saved or {})
+        if not has_result:
             grids = grids[:-1]  # its checkpoint was saved, but not its result
-        outcome = self._outcome(grids) if progress and grids == progress["grids"] else None
+        outcome = self._outcome(grids) if has_result else None
         factors = _factors(len(self._model.grid.along))
         for _ in grids:
             next(factors)
@@ -175,15 +176,14 @@ class Converge(Study):
             try:
                 solution = self._solve(job, refine, progress)
             except (OutOfMemory, SolverError, CaseError) as error:
-                if not grids or not (progress and grids == progress["grids"]):
+                if not has_result:
                     raise
-                outcome, cause = (
-                    "out of memory" if isinstance(error, OutOfMemory) else "failed",
-                    str(error),
-                )
+                outcome = "out of memory" if isinstance(error, OutOfMemory) else "failed"
+                cause = str(error)
                 break
             grids = [*grids, _record(solution, refine)]
             progress = self._save(job, solution, grids, progress["folder"] if progress else None)
+            has_result = True
             del solution
             gc.collect()  # its solvers refer to each other, and hold many fields
             outcome = self._outcome(grids)

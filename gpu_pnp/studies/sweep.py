@@ -69,11 +69,8 @@ def _make_series(case: Case, key: str, values: Any, unit: str | None) -> Series:
         raise CaseError([(key, str(error))]) from None
     if key.strip().lower().startswith(("grid.cells", "time", "output")):
         raise CaseError([(key, "cannot be swept: points share one grid, and have no time.")])
-    tables = raw_tables(case)
-    if full_key(tables, key).lower() in [
-        f"parameters.{name}".lower()
-        for name in unused_parameters(raw_tables(series.case_at(case, series.values[0])))
-    ]:
+    unused = unused_parameters(raw_tables(series.case_at(case, series.values[0])))
+    if full_key(raw_tables(case), key).lower() in [f"parameters.{name}".lower() for name in unused]:
         raise CaseError([(key, "is used nowhere in the case, so every point would be the same.")])
     shapes = {}
     for value in series.values:
