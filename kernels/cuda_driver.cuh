@@ -29,6 +29,15 @@ PNP_INLINE double merge_block(double value, bool is_sum, double* per_warp) {
   return value;
 }
 
+// Hides an index from the optimiser. A thread rarely has two cells in one row, yet for sm_100 and
+// later each field's row address would be lifted out of that loop, until the registers spill.
+PNP_INLINE Index unhoisted(Index index) {
+#ifdef __CUDA_ARCH__
+  asm volatile("" : "+l"(index));
+#endif
+  return index;
+}
+
 template <typename Kernel>
 PNP_INLINE void run_grid(const Box& box, const Kernel& kernel, double* partials) {
   if (kernel.idle()) return;
@@ -46,7 +55,7 @@ PNP_INLINE void run_grid(const Box& box, const Kernel& kernel, double* partials)
            k += Index(gridDim.x) * blockDim.x) {
         Totals totals;
         if constexpr (Kernel::neighbours)
-          kernel(cell_at(box, i, j, k), totals);
+          kernel(cell_at(box, unhoisted(i), unhoisted(j), k), totals);
         else
           kernel(site_at(box, i, j, k), totals);
         PNP_UNROLL for (int n = 0; n < Kernel::sums; ++n) mine[n] += totals.sum[n];

@@ -51,7 +51,8 @@ struct assemble : Stencil<> {
     const bool wet = fluid[cell] > 0;
     const real start = guess[cell] + real(extrapolation) * (guess[cell] - guess_before[cell]);
     PNP_AXES(axis) {
-      const real open = real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
+      const real open =
+          real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real mobility = face_mobility(mean, factor, energy[cell.high[axis]] - here);
       weights[axis][cell] = open > 0 ? open * mobility : real(0);
     }
@@ -107,7 +108,8 @@ struct concentration : Pointwise<1, 1> {
 };
 PNP_ENTRY(concentration)
 
-// N on each upper face, times its area over a unit cell's. Total: the dissipation, sum of -N . grad(ln g).
+// N on each upper face, times its area over a unit cell's.
+// Total: the dissipation, sum of -N . grad(ln g).
 struct face_flux : Stencil<1> {
   InWithGhosts energy;
   InWithGhosts density;
