@@ -32,7 +32,7 @@ PNP_INLINE double merge_block(double value, bool is_sum, double* per_warp) {
 // Hides an index from the optimiser. A thread rarely has two cells in one row, yet for sm_100 and
 // later each field's row address would be lifted out of that loop, until the registers spill.
 PNP_INLINE Index unhoisted(Index index) {
-#ifdef __CUDA_ARCH__
+#if __CUDA_ARCH__ >= 1000
   asm volatile("" : "+l"(index));
 #endif
   return index;
