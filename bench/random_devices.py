@@ -1,0 +1,136 @@
+"""Seeded random devices that have a steady state, to find where the nonlinear solver fails.
+
+python -m bench.random_devices --count 100 --seed 0 [--against-run]
+"""
+
+import argparse
+import warnings
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+import gpu_pnp as pnp
+from gpu_pnp.simulation.stationary import SteadyState
+
+_LONG_RUN = 1e4  # in diffusion times of the box
+_MOST_STEPS = 2000
+_AGREEMENT = 1e-4  # in kT, and as a share of a species' largest concentration
+
+
+def _salt(random: np.random.Generator) -> list[dict[str, Any]]:
+    """Two or three ions that are neutral together. The first is positive, the second negative."""
+    valences = [int(random.integers(1, 4)), -int(random.integers(1, 4))]
+    levels = [1.0, 0.0]
+    if random.random() < 0.3:
+        valences.append(int(random.integers(1, 4)))
+        levels.append(10 ** random.uniform(-3, 0))
+    levels[1] = -np.dot(valences, levels) / valences[1]
+    volume = random.uniform(0.001, 0.02) * (random.random() < 0.25)
+    return [
+        {"name": name, "valence": valence, "initial": float(level), "volume": volume}
+        | {"diffusivity": 10 ** random.uniform(-1, 0)}
+        for name, valence, level in zip("abc", valences, levels, strict=False)
+    ]
+
+
+def _geometry(random: np.random.Generator, kind: str, width: float) -> dict[str, Any]:
+    """Tables of a case. `width` is that of a cell, in Debye lengths."""
+    shapes = [[41], [19, 13], [11, 7, 5]]
+    cells = shapes[random.integers(kind != "empty", 3)]
+    length = width * cells[0]
+    grid: dict[str, Any] = {a: {"cells": count} for a, count in zip("xyz", cells, strict=False)}
+    grid["size"] = [width * count for count in cells]
+    tables: dict[str, Any] = {"grid": grid, "medium": {}}
+    if kind == "speckled":
+        tables["medium"]["solid"] = random.random(cells) < random.uniform(0.2, 0.3 * len(cells))
+    elif random.random() < 0.4:
+        grid["x"] = {"finest": width / 10, "at": [0, length], "growth": 1.3}
+    if kind == "smooth":
+        x, y = length * random.uniform(0.45, 0.55), width * cells[1] * random.uniform(0.45, 0.55)
+        distance, radius = f"hypot(x - {x}, y - {y})", 0.35 * width * cells[1]
+        hollow = f" & {distance} > {radius / 2}" * (random.random() < 0.5)
+        tables["solid"] = [{"name": "post", "region": f"{distance} < {radius}{hollow}"}]
+    return tables
+
+
+def device(seed: int) -> pnp.Case:
+    """In units of the bulk Debye length and of kT."""
+    random = np.random.default_rng(seed)
+    species, width = _salt(random), 10 ** random.uniform(-1, 6)
+    kind = str(random.choice(["empty", "speckled", "smooth"]))
+    tables = _geometry(random, kind, width)
+    length, bath = tables["grid"]["size"][0], {each["name"]: each["initial"] for each in species}
+    potential = float(random.choice([-1, 1]) * 40 * 10 ** random.uniform(-3, 0))
+
+    low: dict[str, Any] = {"potential": potential}
+    high: dict[str, Any] = {"potential": 0, "concentration": bath}
+    drive = random.choice(["baths", "blocking", "closed", "flux"][: 3 + (kind != "speckled")])
+    if drive == "baths":
+        low["concentration"] = bath
+    elif drive == "closed":
+        del high["concentration"]
+    elif drive == "flux":  # well within the limiting current
+        low = {"flux": {"a": random.uniform(-0.1, 0.5) * species[0]["diffusivity"] / length}}
+    medium = tables["medium"]
+    medium["kappa"] = sum(each["valence"] ** 2 * each["initial"] for each in species)
+    if random.random() < 0.4 and drive != "flux" and kind != "smooth":
+        # A membrane, put in with its counter-ions. A solid could hold none of those.
+        charge = f"{10 ** random.uniform(-1, 1)}*(abs(x/{length} - 0.5) < 0.2)"
+        medium["fixed_charge"] = charge
+        species[1]["initial"] = f"{bath['b']} + {charge}/{-species[1]['valence']}"
+        if kind == "speckled":
+            centres = (np.indices(medium["solid"].shape)[0] + 0.5) / len(medium["solid"])
+            medium["solid"] &= abs(centres - 0.5) >= 0.2
+    return pnp.Case(species=species, boundary={"x_low": low, "x_high": high}, **tables)
+
+
+def _after_a_long_run(case: pnp.Case, steady: SteadyState) -> str:
+    end = _LONG_RUN * max(steady.problem.mesh.size) ** 2
+    time = {"end": end, "scheme": "implicit", "tolerance": 0.1}
+    sim = pnp.Simulation(case.updated({"time": time}), "cpu")
+    try:
+        while not sim.finished and sim.steps < _MOST_STEPS:
+            sim.step()
+    except pnp.SolverError as error:
+        return f"run failed: {error}"
+    if not sim.finished:
+        return "run failed: it takes too many steps."
+    scales = sim.concentration.reshape(len(sim.concentration), -1).max(axis=1)
+    gap = max(
+        abs(steady.potential - sim.potential).max(),
+        abs((steady.concentration - sim.concentration).T / scales).max(),
+    )
+    return "solved" if gap < _AGREEMENT else f"disagree: by {gap:.1e}"
+
+
+def trial(seed: int, against_run: bool = False) -> str:
+    """The word "solved", or what went wrong and then a colon."""
+    case = device(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pnp.PnpWarning)  # most of these grids are coarse
+        steady = SteadyState(case, "cpu")
+        try:
+            steady.solve()
+        except pnp.SolverError as error:
+            return f"steady failed: {error}"
+        return _after_a_long_run(case, steady) if against_run else "solved"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0, help="of the first device")
+    parser.add_argument("--against-run", action="store_true", help="compare with a long run")
+    options = parser.parse_args()
+    outcomes: Counter[str] = Counter()
+    for seed in range(options.seed, options.seed + options.count):
+        outcome = trial(seed, options.against_run)
+        outcomes[outcome.partition(":")[0]] += 1
+        if outcome != "solved":
+            print(seed, outcome, flush=True)
+    print(", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common()))
+
+
+if __name__ == "__main__":
+    main()
