@@ -138,3 +138,22 @@ def open_pore(length, bath=4000):
             "x_high": {"potential": 0, "concentration": ends},
         },
     )
+
+
+def lithium_cell(times):
+    """A symmetric cell at that many mA/cm^2. Its limiting current is 9.224."""
+    flux = times * 1.036427e-4
+    return pnp.Case(
+        units={"length": "um", "time": "s", "concentration": "mM", "potential": "mV"},
+        grid={"cells": [200], "size": 500},
+        medium={"temperature": "298.15 K", "relative_permittivity": 20},
+        species=[
+            {"name": "Li", "valence": 1, "diffusivity": "1.195e-10 m^2/s", "initial": 1000},
+            {"name": "PF6", "valence": -1, "diffusivity": "3.411e-10 m^2/s", "initial": 1000},
+        ],
+        boundary={
+            "x_low": {"flux": {"Li": f"{flux} mol/m^2/s"}},
+            "x_high": {"potential": 0, "flux": {"Li": f"{-flux} mol/m^2/s"}},
+        },
+        time={"end": 3600},
+    )

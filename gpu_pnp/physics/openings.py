@@ -36,14 +36,15 @@ class Opening:
 class GivenFlux(Opening):
     def __init__(self, domain: Domain, terminal: WallTerminal, slot: int, species: int) -> None:
         super().__init__(domain, terminal, slot)
-        self._flux = Sampled(
-            terminal.wall.fluxes[species], terminal.faces, terminal.open_area, True
-        )
+        self.flux = Sampled(terminal.wall.fluxes[species], terminal.faces, terminal.open_area, True)
+
+    def rate(self, time: float) -> Array:
+        return self.terminal.open_area * self.flux.at(time)
 
     def connect(
         self, operator: Operator, rhs: Array, time: float, dt: float, fields: dict[str, Any]
     ) -> None:
-        self.supply[...] = dt * self.terminal.open_area * self._flux.at(time)
+        self.supply[...] = dt * self.rate(time)
         self.terminal.add_to(rhs, self.supply)
 
 

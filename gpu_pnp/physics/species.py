@@ -50,12 +50,12 @@ class GridSpecies:
             for slot, (terminal, bath) in enumerate(walls)
             if index in terminal.wall.reservoirs
         ]
-        self.openings: list[Opening] = [
+        self.given_fluxes = [
             GivenFlux(domain, terminal, slot, index)
             for slot, (terminal, _) in enumerate(walls)
             if index in terminal.wall.fluxes
         ]
-        self.openings += self.reservoirs
+        self.openings: list[Opening] = [*self.given_fluxes, *self.reservoirs]
         self.axes = laplacian_axes(
             domain.mesh, {r.terminal.wall.name: 0.0 for r in self.reservoirs}
         )

@@ -9,6 +9,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.model import Schedule
 from gpu_pnp.errors import SolverError
+from gpu_pnp.physics.depletion import require_ions_at_walls
 from gpu_pnp.physics.diagnostics import Diagnostics, diagnose
 from gpu_pnp.physics.fluxes import FrozenForces, inflows
 from gpu_pnp.physics.poisson import ChargeImbalance
@@ -97,6 +98,7 @@ class Integrator:
             end, dt = fixed_step(self.schedule, self.schedule.dt, time)
             interval = Interval(time, end, dt, self._extrapolation(dt) * self.scheme.extrapolates)
             outcome, found = self._attempt(interval)
+        require_ions_at_walls(self.problem, self.before, found, interval.end)
         self.now, self.before = self.before, self.now
         self.frozen, self.last_dt = outcome.frozen, interval.dt
         self.steps += 1
