@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import gpu_pnp as pnp
-from devices import cone, sphere
+from devices import cone, lithium_cell, sphere
 from emulation.standin import emulated_gpu
 from gpu_pnp.grid.work import WorkArrays
 from gpu_pnp.parallel.world import world
@@ -42,6 +42,11 @@ def jobs():
         "scan": (pnp.run, jacobi.updated({"solid": grains, "medium.neutralize": True})),
         "ball": (pnp.steady, sphere("electrode", 2, (0.1, 0.2, 0.3), level=0.5)),
         "converge": (pnp.converge, cell(23, 6, 1.0)),
+        "levels": (pnp.steady, jacobi.updated({"medium.solid": solid, "medium.neutralize": True})),
+        "lithium": (
+            pnp.steady,
+            lithium_cell(1).updated({"boundary.x_low.surface_charge": "1e-6 C/m^2"}),
+        ),
         "plane": (pnp.run, spectral.updated(plane)),
         "implicit": (pnp.run, walls.updated({"time.scheme": "implicit"})),
         "deep multigrid": (pnp.run, pore.updated({"solver.preconditioner": "multigrid"})),

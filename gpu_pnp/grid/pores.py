@@ -90,6 +90,8 @@ class Pores:
     def sums(self, plain: Array, x: Array, y: Array) -> HostArray:
         """Per pore (after an empty entry for the solid): the sums of `plain` and of x y."""
         domain = self._domain
+        if self.count == 1:
+            return np.array([self.totals(plain), domain.measure("dot", x=x, y=y)])
         runs = {"order": self._order, "starts": self._starts, "pairs": self._pairs}
         domain.launch("run_sums", self._runs, **runs, plain=plain, x=x, y=y)
         totals = np.zeros((2, self.count + 1))
@@ -106,6 +108,11 @@ class Pores:
         return self.sums(field, field, field)[0]  # type: ignore[no-any-return]
 
     def adjust(self, field: Array, scale: HostArray | float, shift: HostArray | float) -> None:
+        """field = scale field + shift. A single pore stands for the whole box."""
+        if self.count == 1:
+            factor, offset = (float(np.ravel(each)[0]) for each in (scale, shift))
+            self._domain.combine(field, (factor, field), (offset, 1.0))
+            return
         table = np.empty((self.count + 1, 2))
         table[:, 0], table[:, 1] = scale, shift
         self._domain.backend.copy_in(table, self._table)

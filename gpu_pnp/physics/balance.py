@@ -8,6 +8,11 @@ from gpu_pnp.grid.pores import Pores
 from gpu_pnp.physics.species import GridSpecies
 
 
+def known_or(kept: HostArray | None, summed: HostArray) -> HostArray:
+    """Over a very long step, fluxes that balance add nothing to a pore's sum but rounding."""
+    return summed if kept is None else np.where(np.isnan(kept), summed, kept)
+
+
 class MassBalance:
     """Summed over a pore the face terms cancel, which leaves sum(diagonal g) = sum(rhs)."""
 
@@ -25,14 +30,14 @@ class MassBalance:
                 )
                 self._kept[species.index] = self._pores.totals(contents)
 
-    def deflate(self, rhs: Array, g: Array) -> None:
+    def deflate(self, rhs: Array, g: Array, kept: HostArray | None) -> None:
         """Solve exactly for a constant in each pore.
 
         Coarse multigrid cells span several pores and leak constants into them, which in a long
         step leave almost no residual.
         """
         wanted, held = self._pores.sums(rhs, self._diagonal, g)
-        capacity = self._pores.totals(self._diagonal)
+        wanted, capacity = known_or(kept, wanted), self._pores.totals(self._diagonal)
         self._pores.adjust(g, 1.0, (wanted - held) / np.where(capacity > 0, capacity, np.inf))
 
     def restore(self, species: GridSpecies, storage: float, sums: HostArray, g: Array) -> float:

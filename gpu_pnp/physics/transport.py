@@ -20,7 +20,7 @@ from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.pores import Pores
 from gpu_pnp.linear.system import NotConverged, Operator, StoppingCriterion
-from gpu_pnp.physics.balance import MassBalance
+from gpu_pnp.physics.balance import MassBalance, known_or
 from gpu_pnp.physics.preconditioning import TransportSolvers
 from gpu_pnp.physics.species import GridSpecies
 
@@ -40,6 +40,7 @@ class TimeStep:
     storage: float = 1.0
     storage_field: FieldOrConstant = None  # used in place of `storage`, where pores differ
     at_equilibrium: HostArray | None = None  # per pore, 1 where g is known to be uniform
+    kept: HostArray | None = None  # per pore, the right side's sum if it is known, or NaN
 
     @property
     def is_plain(self) -> bool:
@@ -181,8 +182,7 @@ class Transport:
         medium: dict[str, Array],
     ) -> float | None:
         """Returns the norm to hold residuals against, if that is not the norm of `rhs`."""
-        given = len(species.openings) - len(species.reservoirs)
-        for opening in species.openings[:given]:
+        for opening in species.given_fluxes:
             opening.connect(self.operator, rhs, time, step.dt, medium)
         if not species.reservoirs:
             return None
@@ -245,8 +245,8 @@ class Transport:
             with error_context(f"for {species.name}"):
                 done = solver.solve(rhs, out, left)
             iterations += done.iterations
-            if name == "multigrid" and pores.count > 1:
-                self.balance.deflate(rhs, out)
+            if (name == "multigrid" and pores.count > 1) or step.kept is not None:
+                self.balance.deflate(rhs, out, step.kept)
             with domain.work.borrow() as (swept,):
                 *totals, squares, gross = domain.measure(
                     "positivity_sweep", **self.operator.with_norm, rhs=rhs, slotboom=out, out=swept
@@ -273,6 +273,7 @@ class Transport:
         self, species: GridSpecies, step: TimeStep, sums: HostArray, g: Array, out: Array
     ) -> tuple[HostArray, HostArray]:
         """Balances each pore, given both sides of its sum, and leaves c in `out`."""
+        sums[0] = known_or(step.kept, sums[0])
         factor = self.balance.restore(species, step.storage, sums, g)
         arguments = {"factor": factor, "boltzmann": self._boltzmann, "slotboom": g, "out": out}
         (mass, deficit), *flows = self._domain.measure_all(

@@ -23,6 +23,7 @@ from gpu_pnp.linear.system import NotConverged, Operator, StoppingCriterion
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import TimeStep
+from gpu_pnp.schemes.levels import PoreLevels
 
 _REDUCTION = 0.05
 _MOST_ITERATIONS = 40
@@ -62,6 +63,9 @@ class _RoughSolver:
             return self._solver.solve(rhs, x, self._criterion).iterations
         except NotConverged:
             return _MOST_ITERATIONS
+
+    def solve_with(self, levels: PoreLevels, rhs: Array, local: Array, level: Array) -> int:
+        return levels.solve(self.operator.bulk, self.multigrid, rhs, self._criterion, local, level)
 
 
 class Correction:
@@ -170,8 +174,9 @@ class Correction:
         time: float,
         fresh: bool,
         packing: Packing | None,
+        levels: PoreLevels | None = None,
     ) -> Step:
-        """Without a `time_step` phi is taken as fixed, as it is in a steady open system.
+        """Without a `time_step` the state is steady: phi is fixed, but for the pores' `levels`.
 
         Without `fresh` the operators of the last call serve again.
         """
@@ -180,19 +185,27 @@ class Correction:
         with domain.work.borrow(3) as (residual, rhs, local):
             _, unsigned = poisson.right_side(state.densities, time, rhs)
             domain.launch("residual", **laplacian, rhs=rhs, x=state.potential, r=residual)
+            net = levels.measure(state) if levels else None
+            floating = None if net is None else levels
             if not problem.model.grounded:
-                problem.geometry.measures.remove_net(residual)
+                problem.geometry.measures.remove_net(residual, net)
             floor = _ROUND_OFF * domain.epsilon * unsigned
-            at_round_off = domain.statistics(residual).magnitudes <= floor
+            at_round_off = not floating and domain.statistics(residual).magnitudes <= floor
             if fresh or packing is not None:  # crowding shares the conducting operator
                 self._linearise(state, time_step, time, residual, packing, local)
 
+            if packing is not None and not (floating or problem.model.grounded):
+                problem.geometry.measures.remove_net(residual)
+
             with domain.work.borrow(time_step is not None) as work:
-                phi: FieldOrConstant = work[0] if work else 0.0
+                phi: FieldOrConstant = work[0] if work else rhs if floating else 0.0
                 if work:
                     self._electrochemical_step(residual, phi, rhs, local)
                     domain.launch("residual", **laplacian, rhs=residual, x=phi, r=rhs)
-                self.iterations += self._screened.solve(rhs if work else residual, local)
+                if floating:
+                    self.iterations += self._screened.solve_with(floating, residual, local, phi)
+                else:
+                    self.iterations += self._screened.solve(rhs if work else residual, local)
                 size = self._damp(self.potential_step, phi, local)
                 if packing is not None:
                     domain.combine(local, (1.0, self.potential_step), (-1.0, phi))
@@ -208,8 +221,6 @@ class Correction:
             problem.weighted_sum(state, problem.valences.tolist(), charge)
             problem.geometry.weigh(charge)
             self._product(residual, charge, packing.relative_change, base=residual)
-            if not problem.model.grounded:
-                problem.geometry.measures.remove_net(residual)
             # Shares of the cell's contents, which stay below 1 even when the iterate is overfull.
             problem.packing(state, packed)
             weights = [each.valence * each.volume for each in problem.species]

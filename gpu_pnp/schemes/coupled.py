@@ -20,6 +20,7 @@ from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 from gpu_pnp.schemes.anderson import Anderson
 from gpu_pnp.schemes.correction import Correction, Packing, Step
+from gpu_pnp.schemes.levels import PoreLevels
 
 # Transport residuals fall by the first factor each round, and by up to the second at the end.
 _LOOSE, _TIGHT = 1e-2, 1e-6
@@ -96,21 +97,22 @@ class CoupledSolver:
         *,
         moves_potential: bool = True,
         response: TimeStep | None = None,
-        conducts: bool = True,
+        levels: PoreLevels | None = None,
         current_tolerance: float | None = None,
         most_rounds: int = 100,
     ) -> Flows:
         """`state` holds the guess on entry and the answer on return. `tolerance` is in kT.
 
-        `response` is the step that the correction assumes, if not that of `time_steps`.
+        A steady solve gives `response`, the step that the crowding's correction is to assume, and
+        the `levels` of any sealed pores.
         """
         problem, correction = self._problem, self._correction
         tolerance = max(tolerance, self.finest_tolerance)
         unknowns = state.potentials[not moves_potential :]
         steps = [correction.potential_step, correction.crowding_step][not moves_potential :]
         steps = steps[: len(unknowns)]
+        conduction = None if response else time_steps[0]
         response = response or time_steps[0]
-        conduction = response if conducts else None
         if moves_potential:
             problem.poisson.set_time(time)
         forces = Forces(state.potential, state.crowding, time)
@@ -135,7 +137,9 @@ class CoupledSolver:
                     found.append(step)
                 if moves_potential:
                     fresh = size > _REUSE_BELOW
-                    found.append(correction.potential(state, conduction, time, fresh, packing))
+                    found.append(
+                        correction.potential(state, conduction, time, fresh, packing, levels)
+                    )
             self.iterations += correction.iterations
             self.rounds += 1
             size = _meaningful_size(found)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import SolverError
+from gpu_pnp.physics.budget import contents, is_sealed, require_balance
 from gpu_pnp.physics.diagnostics import diagnose
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
@@ -16,6 +17,7 @@ from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import TimeStep
 from gpu_pnp.schemes.coupled import CoupledSolver, Flows, RoundObserver, current_noise
 from gpu_pnp.schemes.integrator import Report
+from gpu_pnp.schemes.levels import PoreLevels
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
 _SEALED_STEP = 1e5  # in diffusion times of the box; each such step gains five digits
@@ -43,6 +45,8 @@ class SteadySolver:
         self._dt = problem.mesh.narrowest**2 / max(speeds)
         self._sealed_storage = self._dt / (_SEALED_STEP * self._crossing_time)
         self._needs_repeats = False
+        self._least_change = 1000 * self.coupled.finest_tolerance  # in a sealed step, of c
+        self._sealed = [is_sealed(problem, each) for each in problem.species]
         self._time_steps = [self._time_step(each) for each in problem.species]
         self._response = TimeStep(self._dt, self._dt / (_RESPONSE_STEP * self._crossing_time))
 
@@ -52,21 +56,29 @@ class SteadySolver:
         Only a sealed pore with sources or given fluxes needs real steps, to keep its mass.
         """
         domain, pores = self.problem.domain, self.problem.transport.pores
-        none, field = _NO_STORAGE[domain.real.name], domain.field()
-        for reservoir in species.reservoirs:
-            reservoir.terminal.add_to(field, reservoir.terminal.open_area)
-        sealed = pores.totals(field) == 0
-        driven = species.has_source or len(species.openings) > len(species.reservoirs)
+        none, sealed = _NO_STORAGE[domain.real.name], self._sealed[species.index]
+        driven, kept = species.has_source or bool(species.given_fluxes), None
+        if driven:
+            held = contents(self.problem, self.start.densities[species.index])
+            kept = np.where(sealed, self._sealed_storage * held, np.nan)
         if species.slowest == 0 or (driven and sealed.all()):
             self._needs_repeats = True
-            return TimeStep(self._dt, self._sealed_storage)
+            return TimeStep(self._dt, self._sealed_storage, kept=kept)
         if sealed.all():
             return TimeStep(self._dt, at_equilibrium=1.0 * sealed)
         if not sealed[1:].any():
             return TimeStep(self._dt, none)
         self._needs_repeats |= driven
+        field = domain.field()
         pores.adjust(field, 0.0, np.where(sealed, self._sealed_storage if driven else 1.0, none))
-        return TimeStep(self._dt, none, field, None if driven else 1.0 * sealed)
+        return TimeStep(self._dt, none, field, None if driven else 1.0 * sealed, kept)
+
+    @cached_property
+    def _levels(self) -> PoreLevels | None:
+        first = self.problem.transport.pores.count > 1  # past the solid's entry
+        if not np.array(self._sealed)[self.problem.valences != 0, int(first) :].any():
+            return None
+        return PoreLevels(self.problem, self.start, self._sealed)
 
     @cached_property
     def _reached(self) -> State:
@@ -84,9 +96,7 @@ class SteadySolver:
             self._time_steps,
             tolerance,
             response=self._response,
-            # An open system holds phi fixed, and mixing soon learns the few constants of a closed
-            # one. Separate pores have too many, so the correction must let each float.
-            conducts=self.problem.transport.pores.count > 1,
+            levels=self._levels,
             current_tolerance=None if tolerance else 100 * self.coupled.finest_tolerance,
             most_rounds=most_rounds,
         )
@@ -102,6 +112,9 @@ class SteadySolver:
 
     def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> Report:
         """With `warm`, `state` holds a guess; a cold start follows if that fails."""
+        slowest_change = self._least_change / (_SEALED_STEP * self._crossing_time)
+        for species, density in zip(self.problem.species, self.start.densities, strict=True):
+            require_balance(self.problem, species, density, slowest_change)
         flows, self.coupled.on_round = None, on_round
         if warm:
             with suppress(SolverError):
@@ -192,7 +205,7 @@ class SteadySolver:
                 with domain.work.borrow() as (change,):
                     domain.combine(change, (1.0, new), (-1.0, old))
                     moved = domain.statistics(change).magnitudes
-                allowed = 1000 * self.coupled.finest_tolerance * domain.statistics(new).magnitudes
+                allowed = self._least_change * domain.statistics(new).magnitudes
                 if moved > allowed:
                     unsettled.append(species.name)
             if not unsettled:

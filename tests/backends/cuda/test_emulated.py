@@ -75,6 +75,7 @@ def under_sanitizers(old="", new="", only=None):
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="preloads the ASan runtime")
 
 
+@pytest.mark.long
 @needs_linux
 def test_every_kernel_is_clean_under_asan_and_ubsan():
     done = under_sanitizers()

@@ -1,0 +1,164 @@
+"""Steady states of sealed pores and closed cells, in cells of many Debye lengths."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import constants, linalg, ndimage
+
+import gpu_pnp as pnp
+from bench.random_devices import trial
+from devices import lithium_cell
+from support import finish, host, salt, solved
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*Debye length")
+
+
+def laplacian(usable):
+    """Between the usable cells of a walled grid, and its ties to the two ends of x."""
+    numbers = np.arange(usable.size).reshape(usable.shape)
+    matrix = np.zeros((usable.size,) * 2)
+    for axis in range(usable.ndim):
+        along, ok = np.moveaxis(numbers, axis, 0), np.moveaxis(usable, axis, 0)
+        for a, b in zip(*(side[ok[1:] & ok[:-1]] for side in (along[1:], along[:-1])), strict=True):
+            matrix[[a, b, a, b], [a, b, b, a]] += [1, 1, -1, -1]
+    low, high = (
+        2.0 * (usable & (np.indices(usable.shape)[0] == n)).ravel() for n in (0, len(usable) - 1)
+    )
+    return matrix + np.diag(low + high), low
+
+
+def floating_conductors(solid, voltage, charge):
+    """Open pores obey Ohm's law. The rest is electrostatics, with sealed pores as conductors."""
+    labels, count = ndimage.label(~solid)
+    is_open = (np.isin(labels, labels[[0, -1]]) & ~solid).ravel()
+    ohmic, supply = laplacian(is_open.reshape(solid.shape))
+    psi = np.zeros(solid.size)
+    psi[is_open] = linalg.solve(ohmic[is_open][:, is_open], voltage * supply[is_open])
+    pores = (labels.reshape(-1, 1) == np.arange(1, count + 1)) & ~is_open[:, None]
+    basis = np.hstack([np.eye(solid.size)[:, solid.ravel()], pores[:, pores.any(axis=0)]])
+    field, supply = laplacian(np.ones_like(solid))
+    right = voltage * supply - field @ psi + charge * ~solid.ravel()
+    psi += basis @ linalg.solve(basis.T @ field @ basis, basis.T @ right)
+    return psi.reshape(solid.shape), pores.any(axis=0).sum()
+
+
+@pytest.mark.parametrize("width", [2.0**10, 2.0**15, 2.0**20])
+@pytest.mark.parametrize(("cells", "share"), [((23, 17), 0.45), ((11, 7, 5), 0.7)])
+def test_sealed_pores_float_as_conductors(backend, width, cells, share):
+    """Each holds a net charge of as little as 1e-13 of its ions."""
+    solid, bath = np.random.default_rng(1).random(cells) < share, {"plus": 1, "minus": 1}
+    species, excess = salt(), 2**-4 / width**2
+    species[0]["initial"] = 1 + excess
+    case = pnp.Case(
+        grid={"cells": list(cells), "size": [width * count for count in cells]},
+        medium={"kappa": 2, "solid": solid},
+        species=species,
+        boundary={
+            "x_low": {"potential": 0.01, "concentration": bath},
+            "x_high": {"potential": 0, "concentration": bath},
+            **{f"{axis}_low": {} for axis in "xyz"[1 : len(cells)]},
+        },
+    )
+    expected, sealed = floating_conductors(solid, 0.01, excess * width**2 / 2)
+    assert sealed > 8
+    np.testing.assert_allclose(host(solved(case, backend).potential), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [2.0**10, 2.0**20])
+def test_the_potential_in_a_solid_converges_beside_strong_screening(width):
+    solid, bath = np.zeros((23, 17), bool), {"plus": 1, "minus": 1}
+    solid[3:19, 2:] = True
+    case = pnp.Case(
+        grid={"cells": [23, 17], "size": [23 * width, 17 * width]},
+        medium={"kappa": 2, "solid": solid},
+        species=salt(),
+        boundary={
+            "x_low": {"potential": 0.01, "concentration": bath},
+            "x_high": {"potential": 0, "concentration": bath},
+            "y_low": {},
+        },
+    )
+    expected, _ = floating_conductors(solid, 0.01, 0.0)
+    np.testing.assert_allclose(solved(case).potential, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("volume", [0, 0.05])
+@pytest.mark.parametrize(
+    "boundary",
+    [
+        {},
+        {"x_low": {"surface_charge": 0.3}, "x_high": {}},
+        {"x_low": {"potential": 2, "concentration": {"plus": 0.1}}, "x_high": {"potential": 0}},
+    ],
+    ids=["periodic", "charged wall", "one ion's reservoir"],
+)
+def test_charged_pores_in_a_charged_solid_end_where_a_long_run_does(compiled, boundary, volume):
+    case = pnp.Case(
+        grid={"cells": [13, 11], "size": [6, 5]},
+        medium={"kappa": 2, "fixed_charge": "0.2*sin(y) - 0.1"}
+        | {"solid": np.random.default_rng(3).random((13, 11)) < 0.5}
+        | ({} if "potential" in boundary.get("x_low", {}) else {"neutralize": True}),
+        species=salt(volume=volume),
+        boundary=boundary,
+        time={"end": 2e5, "dt": 1e4, "scheme": "implicit"},
+    ).updated({"species.plus.initial": "1 + 0.1*x"})
+    found, expected = solved(case, compiled), finish(case, compiled)
+    np.testing.assert_allclose(host(found.potential), host(expected.potential), atol=1e-6)
+    np.testing.assert_allclose(host(found.concentration), host(expected.concentration), atol=1e-6)
+
+
+@pytest.mark.parametrize("valences", [(1, -1), (3, -2)])
+@pytest.mark.parametrize("size", [1e4, 1e7])
+def test_a_sealed_layer_between_plates_divides_the_voltage_as_capacitors_do(size, valences):
+    plus, minus = valences
+    species = [
+        {"name": "a", "valence": plus, "initial": 1 / plus},
+        {"name": "b", "valence": minus, "initial": -1 / minus},
+    ]
+    case = pnp.Case(
+        grid={"cells": [3, 50], "size": [size, size]},
+        medium={"kappa": 1, "solid": f"y < 0.1*{size} | y > 0.7*{size}"},
+        species=species,
+        boundary={"y_low": {"potential": 20}, "y_high": {"potential": 0}},
+    )
+    # Each gap reaches to the centre of the first fluid cell, where the charge then lies.
+    level = 20 * 15.5 / (5.5 + 15.5)
+    np.testing.assert_allclose(solved(case).potential[:, 6:34], level, atol=1e-3)
+
+
+@pytest.mark.parametrize("times", [1, 9])
+@pytest.mark.parametrize("cells", [200, 331])
+def test_a_lithium_cell_follows_the_linear_profile_of_a_binary_salt(backend, times, cells):
+    found = solved(lithium_cell(times).updated({"grid.cells": [cells]}), backend)
+    fall = times * 1.036427e-4 * 500e-6 / (4 * 1.195e-10 * 1000) * (1 - 1 / cells)
+    thermal = 1e3 * constants.k * 298.15 / constants.e
+    psi = host(found.potential)
+    assert psi[0] == pytest.approx(thermal * math.log((1 + fall) / (1 - fall)), rel=2.5e-3)
+    assert abs(psi[-1]) < 1e-9  # a neutral cell has no field at its only earthed wall
+    assert found.mass[0] == pytest.approx(0.5, rel=1e-14)
+
+
+def test_a_net_flux_into_a_closed_box_is_refused_before_any_iteration():
+    case = lithium_cell(1).updated({"boundary.x_high.flux.Li": "-0.36427e-5 mol/m^2/s"})
+    message = "Li keeps changing in the box.* add 0.0001 mol/m.2 per s"
+    with pytest.raises(pnp.SolverError, match=message):
+        solved(case.updated({"solver.max_iterations": 1}))
+
+
+def test_each_sealed_pore_must_balance_by_itself(backend):
+    case = pnp.Case(
+        grid={"cells": [3, 31], "size": [1, 31]},
+        medium={"kappa": 1, "solid": "abs(y - 10.5) < 1 | abs(y - 20.5) < 1"},
+        species=[
+            {"name": "a", "valence": 0, "initial": 5, "source": "(y > 25) - (abs(y - 15) < 3)"}
+        ],
+        boundary={"y_low": {"concentration": {"a": 1}}},
+    )
+    with pytest.raises(pnp.SolverError, match=r"in 2 of the 3 pores.* up to 6 per unit of time"):
+        solved(case, backend)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_devices_reach_a_steady_state(seed):
+    assert trial(seed) == "solved"
