@@ -92,6 +92,11 @@ def test_edges_from_a_file(tmp_path, content, options):
         ("0,1\n1,2\n", "line 1.*not one number"),
         ("x/um\n0\n1\n", "unit in brackets"),
         ("0\nn/a\n", "line 2"),
+        ("0\n#N/A\n1\n", "line 2"),
+        *(
+            (f"x (nm)\n{first}\n1\n2\n", "line 2.*is not a number")
+            for first in ("NaN", "-inf", "n/a", "#DIV/0!", "about 0.5", "\uff10")
+        ),
     ],
 )
 def test_a_doubtful_file_of_edges_is_refused(tmp_path, content, cause):

@@ -16,6 +16,8 @@ from gpu_pnp.case.readers.text import read_text
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _HEADING = re.compile(r"([^(\[]*)[(\[](.*)[)\]]")
+_SHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
+_SPOILED_NUMBER = re.compile(r"(?i)[+-]?(?:nan|inf\w*|n/?a|null|none|-+|\?+)|.*(?<![\w^])[\d.,]*\d")
 
 _Row = tuple[int, list[str]]  # line number and cells
 
@@ -40,7 +42,13 @@ def read_column(path: Path, decimal: str | None) -> Column:
     start = next((n for n, (_, cells) in enumerate(rows) if _NUMBER.match(cells[0])), None)
     if start is None:
         raise ValueError("has no numbers.")
-    data = [row for row in rows[start:] if not row[1][0].startswith("#")]
+    for line, (cell,) in rows[:start][
+        -1:
+    ]:  # with one column, only its look tells it from a heading
+        if not _is_comment(cell) and (cell[0] == "#" or _SPOILED_NUMBER.fullmatch(cell)):
+            hint = "If it is a title, start it with #."
+            raise ValueError(f"line {line}: {excerpt(cell)} is not a number. {hint}")
+    data = [row for row in rows[start:] if not _is_comment(row[1][0])]
     for line, (cell,) in data:
         if "," in cell and decimal != ",":
             hint = 'If the comma marks decimals, add decimal = ",".'
@@ -63,7 +71,7 @@ def _parse(text: str, column: str | None, decimal: str | None) -> tuple[Column, 
     start = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise ValueError("has no rows with a position and a value.")
-    data = [row for row in rows[start:] if not row[1][0].startswith("#")]
+    data = [row for row in rows[start:] if not _is_comment(row[1][0])]
     # Columns without a number, such as remarks, are passed over.
     used = [k for k in range(len(data[0][1])) if any(_holds_number(cells, k) for _, cells in data)]
     for line, cells in rows[:start][-1:]:
@@ -101,6 +109,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.startswith("#") and not _SHEET_ERROR.fullmatch(cell)
 
 
 def _holds_number(cells: list[str], column: int) -> bool:
