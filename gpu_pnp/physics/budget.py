@@ -45,10 +45,14 @@ def require_balance(
     if not (species.has_source or species.given_fluxes):
         return
     model, (net, gross) = problem.model, _supply(problem, species)
-    unseen = np.maximum(
-        64 * problem.domain.epsilon * gross, slowest_change * contents(problem, density)
-    )
-    unbalanced = is_sealed(problem, species) & (abs(net) > unseen)
+    held, sealed = contents(problem, density), is_sealed(problem, species)
+    unseen = np.maximum(64 * problem.domain.epsilon * gross, slowest_change * held)
+    unbalanced = sealed & (abs(net) > unseen)
+    if (sealed & ~unbalanced & (gross > 0) & (held == 0)).any():
+        raise SolverError(
+            f"there is no steady state: a source or boundary flux removes {species.name} from a "
+            "region that holds none and has no reservoir. Give it an initial concentration there."
+        )
     if not unbalanced.any():
         return
     worst, count = np.argmax(abs(net) * unbalanced), int(unbalanced.sum())

@@ -75,8 +75,8 @@ class SteadySolver:
 
     @cached_property
     def _levels(self) -> PoreLevels | None:
-        first = self.problem.transport.pores.count > 1  # past the solid's entry
-        if not np.array(self._sealed)[self.problem.valences != 0, int(first) :].any():
+        pores = self.problem.transport.pores.count  # any entry before theirs is the solid's
+        if not np.array(self._sealed)[self.problem.valences != 0, -pores:].any():
             return None
         return PoreLevels(self.problem, self.start, self._sealed)
 

@@ -66,6 +66,8 @@ def test_balanced_fluxes_have_a_steady_state_and_unbalanced_ones_have_none(backe
     np.testing.assert_allclose(result.concentration[0, 0], 2.5 - result.x, rtol=1e-8)
     with pytest.raises(pnp.SolverError, match="no steady state: a keeps changing"):
         pnp.steady(case.updated({"boundary.x_high.flux.a": -0.5}), backend=backend)
+    with pytest.raises(pnp.SolverError, match="removes a from a region that holds none"):
+        pnp.steady(case.updated({"species.a.initial": 0}), backend=backend)
 
 
 def test_a_case_that_depends_on_time_has_no_steady_state():
