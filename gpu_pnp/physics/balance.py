@@ -24,11 +24,15 @@ class MassBalance:
     def record_mass(self, species: GridSpecies, density: Array) -> None:
         """Note a closed species' mass, so that round-off cannot build up over many steps."""
         if species.closed:
-            with self._domain.work.borrow() as (contents,):
-                self._domain.launch(
-                    "multiply_add", out=contents, base=0.0, scale=1.0, x=density, y=self._fluid
-                )
-                self._kept[species.index] = self._pores.totals(contents)
+            self._kept[species.index] = self.contents(density)
+
+    def contents(self, density: Array) -> HostArray:
+        """Per pore, in the mesh's unit volume."""
+        with self._domain.work.borrow() as (amounts,):
+            self._domain.launch(
+                "multiply_add", out=amounts, base=0.0, scale=1.0, x=density, y=self._fluid
+            )
+            return self._pores.totals(amounts)
 
     def deflate(self, rhs: Array, g: Array, kept: HostArray | None) -> None:
         """Solve exactly for a constant in each pore.

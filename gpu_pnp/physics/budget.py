@@ -1,4 +1,4 @@
-"""What each pore holds of a species, and what is given to it."""
+"""Which pores a species cannot leave, and what is given to them."""
 
 import numpy as np
 
@@ -6,14 +6,6 @@ from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
-
-
-def contents(problem: Problem, density: Array) -> HostArray:
-    """Per pore, in the mesh's unit volume."""
-    with problem.domain.work.borrow() as (amounts,):
-        problem.domain.combine(amounts, (1.0, density))
-        problem.geometry.weigh(amounts)
-        return problem.transport.pores.totals(amounts)
 
 
 def is_sealed(problem: Problem, species: GridSpecies) -> HostArray:
@@ -39,13 +31,13 @@ def _supply(problem: Problem, species: GridSpecies) -> tuple[HostArray, HostArra
 
 
 def require_balance(
-    problem: Problem, species: GridSpecies, density: Array, slowest_change: float
+    problem: Problem, species: GridSpecies, density: Array, sealed: HostArray, slowest_change: float
 ) -> None:
     """Refuses a steady state if a sealed pore fills or drains by more than that share per time."""
     if not (species.has_source or species.given_fluxes):
         return
     model, (net, gross) = problem.model, _supply(problem, species)
-    held, sealed = contents(problem, density), is_sealed(problem, species)
+    held = problem.transport.balance.contents(density)
     unseen = np.maximum(64 * problem.domain.epsilon * gross, slowest_change * held)
     unbalanced = sealed & (abs(net) > unseen)
     if (sealed & ~unbalanced & (gross > 0) & (held == 0)).any():

@@ -22,7 +22,6 @@ from gpu_pnp.backends.base import Array, HostArray, in_turn
 from gpu_pnp.linear.cg import Vectors
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import StoppingCriterion
-from gpu_pnp.physics.budget import contents
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 
@@ -36,7 +35,9 @@ class PoreLevels:
         self._problem, self._pores = problem, problem.transport.pores
         self._domain = domain = problem.domain
         self._is_open = ~np.array(sealed)
-        self._held = np.array([contents(problem, density) for density in start.densities])
+        self._held = np.array(
+            [problem.transport.balance.contents(density) for density in start.densities]
+        )
         self._capacitance = self._capacitances()
         with domain.work.borrow() as (charge,):
             problem.weighted_sum(start, problem.valences.tolist(), charge)
@@ -79,7 +80,7 @@ class PoreLevels:
         """Takes Gauss's error in each pore. Returns the box's net charge; None if none floats."""
         problem, held = self._problem, self._held.copy()
         for index in np.flatnonzero(self._is_open.any(axis=1) & (problem.valences != 0)):
-            now = contents(problem, state.densities[index])
+            now = problem.transport.balance.contents(state.densities[index])
             held[index] = np.where(self._is_open[index], now, held[index])
         squares = problem.valences**2
         screening, supplied = squares @ held, squares @ (held * self._is_open)

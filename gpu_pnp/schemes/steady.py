@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import SolverError
-from gpu_pnp.physics.budget import contents, is_sealed, require_balance
+from gpu_pnp.physics.budget import is_sealed, require_balance
 from gpu_pnp.physics.diagnostics import diagnose
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
@@ -59,7 +59,7 @@ class SteadySolver:
         none, sealed = _NO_STORAGE[domain.real.name], self._sealed[species.index]
         driven, kept = species.has_source or bool(species.given_fluxes), None
         if driven:
-            held = contents(self.problem, self.start.densities[species.index])
+            held = self.problem.transport.balance.contents(self.start.densities[species.index])
             kept = np.where(sealed, self._sealed_storage * held, np.nan)
         if species.slowest == 0 or (driven and sealed.all()):
             self._needs_repeats = True
@@ -113,8 +113,10 @@ class SteadySolver:
     def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> Report:
         """With `warm`, `state` holds a guess; a cold start follows if that fails."""
         slowest_change = self._least_change / (_SEALED_STEP * self._crossing_time)
-        for species, density in zip(self.problem.species, self.start.densities, strict=True):
-            require_balance(self.problem, species, density, slowest_change)
+        for species, density, sealed in zip(
+            self.problem.species, self.start.densities, self._sealed, strict=True
+        ):
+            require_balance(self.problem, species, density, sealed, slowest_change)
         flows, self.coupled.on_round = None, on_round
         if warm:
             with suppress(SolverError):
