@@ -1,6 +1,6 @@
 """Seeded random devices that have a steady state, to find where the nonlinear solver fails.
 
-python -m bench.random_devices --count 100 --seed 0 [--against-run]
+python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic]
 """
 
 import argparse
@@ -13,9 +13,11 @@ import numpy as np
 import gpu_pnp as pnp
 from gpu_pnp.simulation.stationary import SteadyState
 
-_LONG_RUN = 1e4  # in diffusion times of the box
+_LONG_RUN = 1e6  # in diffusion times of the box
+_LONG_STEPS = 5
 _MOST_STEPS = 2000
-_AGREEMENT = 1e-4  # in kT, and as a share of a species' largest concentration
+# In kT, and as a share of a species' largest concentration. Automatic steps are solved to 1e-4 kT.
+_AGREEMENT = {"long-steps": 1e-6, "automatic": 1e-3}
 
 
 def _salt(random: np.random.Generator) -> list[dict[str, Any]]:
@@ -74,9 +76,17 @@ def device(seed: int) -> pnp.Case:
         low = {"flux": {"a": random.uniform(-0.1, 0.5) * species[0]["diffusivity"] / length}}
     medium = tables["medium"]
     medium["kappa"] = sum(each["valence"] ** 2 * each["initial"] for each in species)
-    if random.random() < 0.4 and drive != "flux" and kind != "smooth":
+    if "potential" in low and random.random() < 0.2:
+        low["stern_length"] = 10 ** random.uniform(-1, 0) * min(width, 1)
+    if kind == "smooth" and random.random() < 0.5:
+        # Where no ion can come to screen it, a charge may only raise the potential by a few kT.
+        is_screened = drive != "closed" and "&" not in tables["solid"][0]["region"]
+        most = medium["kappa"] * (1 if is_screened else min(1, 10 / length))
+        tables["solid"][0]["surface_charge"] = random.uniform(-most, most)
+    if random.random() < 0.4 and drive != "flux":
         # A membrane, put in with its counter-ions. A solid could hold none of those.
-        charge = f"{10 ** random.uniform(-1, 1)}*(abs(x/{length} - 0.5) < 0.2)"
+        middle, reach = (0.1, 0.06) if kind == "smooth" else (0.5, 0.2)
+        charge = f"{10 ** random.uniform(-1, 1)}*(abs(x/{length} - {middle}) < {reach})"
         medium["fixed_charge"] = charge
         species[1]["initial"] = f"{bath['b']} + {charge}/{-species[1]['valence']}"
         if kind == "speckled":
@@ -85,9 +95,10 @@ def device(seed: int) -> pnp.Case:
     return pnp.Case(species=species, boundary={"x_low": low, "x_high": high}, **tables)
 
 
-def _after_a_long_run(case: pnp.Case, steady: SteadyState) -> str:
+def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     end = _LONG_RUN * max(steady.problem.mesh.size) ** 2
-    time = {"end": end, "scheme": "implicit", "tolerance": 0.1}
+    time = {"end": end, "scheme": "implicit"}
+    time |= {"tolerance": 0.1} if run == "automatic" else {"dt": end / _LONG_STEPS}
     sim = pnp.Simulation(case.updated({"time": time}), "cpu")
     try:
         while not sim.finished and sim.steps < _MOST_STEPS:
@@ -101,10 +112,12 @@ def _after_a_long_run(case: pnp.Case, steady: SteadyState) -> str:
         abs(steady.potential - sim.potential).max(),
         abs((steady.concentration - sim.concentration).T / scales).max(),
     )
-    return "solved" if gap < _AGREEMENT else f"disagree: by {gap:.1e}"
+    if gap < _AGREEMENT[run]:
+        return "solved"
+    return f"disagree: by {gap:.1e}, with energies {steady.energy:.12g} and {sim.energy:.12g}"
 
 
-def trial(seed: int, against_run: bool = False) -> str:
+def trial(seed: int, run: str | None = None) -> str:
     """The word "solved", or what went wrong and then a colon."""
     case = device(seed)
     with warnings.catch_warnings():
@@ -114,18 +127,20 @@ def trial(seed: int, against_run: bool = False) -> str:
             steady.solve()
         except pnp.SolverError as error:
             return f"steady failed: {error}"
-        return _after_a_long_run(case, steady) if against_run else "solved"
+        return _after_a_long_run(case, steady, run) if run else "solved"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="of the first device")
-    parser.add_argument("--against-run", action="store_true", help="compare with a long run")
+    parser.add_argument(
+        "--run", choices=["long-steps", "automatic"], help="compare with a long run"
+    )
     options = parser.parse_args()
     outcomes: Counter[str] = Counter()
     for seed in range(options.seed, options.seed + options.count):
-        outcome = trial(seed, options.against_run)
+        outcome = trial(seed, options.run)
         outcomes[outcome.partition(":")[0]] += 1
         if outcome != "solved":
             print(seed, outcome, flush=True)

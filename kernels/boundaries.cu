@@ -26,6 +26,7 @@ struct reservoir : Pointwise<> {
   Table boltzmann;
   Out supply;
   Out drain;
+  Out rises;
   TableOut diagonal;
   TableOut rhs;
   PNP_INLINE void operator()(const Site& face, Totals&) const {
@@ -35,10 +36,12 @@ struct reservoir : Pointwise<> {
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
     const real rise = outside - energy[at];
     const real open = real(scale) * diffusivity.flat(at) * aperture[face];
-    const real in = open > 0 ? open * face_mobility(mean, level[face], -rise) : real(0);
-    const real out = open > 0 ? face_mobility(mean, open, rise) : real(0);
+    const FaceRates rates(mean, rise);
+    const real in = open > 0 ? open * rates.back * level[face] : real(0);
+    const real out = open > 0 ? open * rates.forth : real(0);
     supply[face] = in;
     drain[face] = out;
+    rises[face] = rise;
     diagonal[at] += out * boltzmann[at];
     rhs[at] += in;
   }

@@ -1,44 +1,98 @@
-// Pointwise pieces of the nonlinear iteration and of step control.
+// Pieces of the nonlinear iteration and of step control.
 #include "cell.cuh"
+#include "operator.cuh"
 
-// out = smooth + local. Where there are ions `local` acts through an exponential, so beyond 1 it
-// is cut to its logarithm. Totals: |smooth + local|^2 (which shows a NaN), its largest magnitude,
-// and the largest magnitude of `out` among ions.
-struct damped_sum : Pointwise<1, 2> {
-  FieldOrConstant smooth;
-  In local;
-  FieldOrConstant fluid;
-  Out out;
+// The local part of a step in psi is the one that ions answer by Boltzmann's law: minus their gain
+// in charge, over their screening. It acts through an exponential, so beyond 1 it is cut to its
+// logarithm. `gain` becomes that part, and `screening` what is kept of it.
+// Total: the largest step that is left where there are ions.
+struct damp_local : Pointwise<0, 1> {
+  InOut gain;
+  InOut screening;
+  FieldOrConstant potential;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
-    const real step = local[at], size = magnitude(step), whole = smooth[at] + step;
-    const real kept = (1 + logarithm(larger(size, real(1)))) / larger(size, real(1));
-    const real wet = fluid[at] > 0 ? real(1) : real(0);
-    const real damped = smooth[at] + step * (1 - wet + wet * kept);
-    out[at] = damped;
-    totals.peak[1] = wet * magnitude(damped);
-    totals.sum[0] = square(whole);
-    totals.peak[0] = magnitude(whole);
+    const bool ions = screening[at] > 0;
+    const real local = -gain[at] / (ions ? screening[at] : real(1));
+    const real size = larger(magnitude(local), real(1));
+    const real kept = local * (1 + logarithm(size)) / size;
+    gain[at] = local;
+    screening[at] = kept;
+    totals.peak[0] = (ions ? real(1) : real(0)) * magnitude(potential[at] - local + kept);
   }
 };
-PNP_ENTRY(damped_sum)
+PNP_ENTRY(damp_local)
 
-// Ions and solvent should fill a cell exactly: mismatch = ln(packed + exp(-crowding)).
-// `vacant` is the solvent's share of that total. Totals: largest packing and |mismatch|.
+// Takes `share` of a relative change. What is not local is linear upwards and exponential
+// downwards, so c neither leaps nor turns negative.
+struct change_density : Pointwise<> {
+  InOut density;
+  In change;
+  double valence;
+  In local;
+  In kept;
+  double share;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const real rest = real(share) * (change[at] + real(valence) * local[at]);
+    const real exponent = smaller(rest, real(0)) - real(share * valence) * kept[at];
+    density[at] *= (1 + positive_part(rest)) * exponential(exponent);
+  }
+};
+PNP_ENTRY(change_density)
+
+// ln c, carried on in a straight line. c may grow no faster than Boltzmann's law and a straight
+// line in c together allow, so that noise in a trace of ions is not blown up.
+struct extrapolate_density : Pointwise<> {
+  In now;
+  In before;
+  In potential;
+  In potential_before;
+  double valence;
+  double extrapolation;
+  Out out;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const bool known = now[at] > 0 && before[at] > 0;
+    const real last = known ? now[at] : real(1), first = known ? before[at] : real(1);
+    const real growth = real(extrapolation) * (logarithm(last) - logarithm(first));
+    const real fall = real(extrapolation * valence) * (potential_before[at] - potential[at]);
+    const real most = positive_part(fall) + logarithm(1 + real(magnitude(extrapolation)));
+    out[at] = now[at] * exponential(smaller(growth, most));
+  }
+};
+PNP_ENTRY(extrapolate_density)
+
+// Ions and solvent should fill a cell exactly: total = packed + exp(-crowding) = 1.
+// Of that total, 1 / `inverse` can change, and `vacant` is the solvent's share of this part.
+// `mismatch` is the relative change that this part needs. Totals: largest packing and |ln total|.
 struct packing_mismatch : Pointwise<0, 2> {
   In packed;
+  In mobile;
   In crowding;
   Out mismatch;
+  Out inverse;
   Out vacant;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real filled = packed[at], solvent = exponential(-crowding[at]);
-    const real value = logarithm(filled + solvent);
-    mismatch[at] = value;
-    vacant[at] = solvent / (filled + solvent);
+    const real excess = logarithm(filled + solvent), per = reciprocal_or_zero(mobile[at] + solvent);
+    mismatch[at] = -excess * (filled + solvent) * per;
+    inverse[at] = per;
+    vacant[at] = solvent * per;
     totals.peak[0] = filled;
-    totals.peak[1] = magnitude(value);
+    totals.peak[1] = magnitude(excess);
   }
 };
 PNP_ENTRY(packing_mismatch)
+
+// Total: the largest change of x that one cell's own residual asks for.
+struct largest_correction : Stencil<0, 1> {
+  In diagonal;
+  Faces weights;
+  In residual;
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    totals.peak[0] =
+        magnitude(residual[cell]) * reciprocal_or_zero(matrix_diagonal(cell, diagonal, weights));
+  }
+};
+PNP_ENTRY(largest_correction)
 
 // Total: the largest |end - start - (middle - start) / fraction| over its allowance,
 // which is min(|end| + typical, most). A cut cell counts by its share of fluid.

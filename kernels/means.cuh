@@ -1,10 +1,17 @@
-// The mobility exp(-S) on a face, from the difference of S across it.
+// What a face conducts: its diffusivity, and the mobility exp(-S) from the rise of S across it.
 
-// The mobility on the face, given the mobility `near` on one side and the rise of S from there.
-// `mean` is 0 for harmonic, 1 for geometric, 2 for arithmetic and 3 for entropic.
-// Every mean is the geometric one, exp(-rise / 2), times an even function of the rise.
-PNP_INLINE real face_mobility(Index mean, real near, real rise) {
-  const real half = rise / 2, down = exponential(-half), up = 1 / down, s = half * half;
+// `mean` is 0 for harmonic, 1 for geometric, 2 for arithmetic and 3 for entropic. It becomes
+// factors of 0 and 1, since the host compiler cannot vectorise a branch here.
+struct Mean {
+  real entropic, arithmetic, harmonic;
+  PNP_INLINE Mean(Index mean)
+      : entropic(real(mean / 3)), arithmetic(real(mean / 2) - entropic),
+        harmonic(1 - real((mean + 3) / 4)) {}
+};
+
+// Every mean of 1 and exp(-rise) is the geometric one, `down`, times this even function.
+PNP_INLINE real over_geometric(const Mean& is, real rise, real down, real up) {
+  const real half = rise / 2, s = half * half;
   // sinh(half) / half; the series avoids cancellation and is exact to round-off for s < 1/4.
   const real series =
       1 + s * (real(1. / 6) +
@@ -16,10 +23,49 @@ PNP_INLINE real face_mobility(Index mean, real near, real rise) {
   const bool near_zero = s < real(0.25);
   const real entropic_above = near_zero ? real(1) : rise;
   const real entropic_below = near_zero ? series : up - down;
-  // Chosen by factors of 0 and 1, since the host compiler cannot vectorise a branch here.
-  const real entropic = real(mean / 3), arithmetic = real(mean / 2) - entropic;
-  const real harmonic = 1 - real((mean + 3) / 4);
-  const real above = entropic * entropic_above + arithmetic * cosh_half + (1 - entropic - arithmetic);
-  const real below = entropic * entropic_below + harmonic * cosh_half + (1 - entropic - harmonic);
-  return near * down * (above / below);
+  const real above =
+      is.entropic * entropic_above + is.arithmetic * cosh_half + (1 - is.entropic - is.arithmetic);
+  const real below =
+      is.entropic * entropic_below + is.harmonic * cosh_half + (1 - is.entropic - is.harmonic);
+  return above / below;
+}
+
+// The mobility on the face, given the mobility `near` on one side and the rise of S from there.
+PNP_INLINE real face_mobility(Index mean, real near, real rise) {
+  const real down = exponential(-rise / 2);
+  return near * down * over_geometric(mean, rise, down, 1 / down);
+}
+
+// The flow across a face is forth c_near - back c_far. As the rise grows, the first term falls at
+// `slope` times itself, and the second grows at `rest` = 1 - slope times itself.
+struct FaceRates {
+  real forth, back, slope, rest;
+  PNP_INLINE FaceRates(const Mean& is, real rise) {
+    // The entropic and harmonic rates stay finite at any rise, so their exponentials must too.
+    const real half = rise / 2, most = sizeof(real) == 8 ? 300 : 40;
+    const real cut = smaller(larger(half, -most), most);
+    const real down = exponential(is.entropic + is.harmonic > 0 ? -cut : -half), up = 1 / down;
+    const real even = over_geometric(is, rise, down, up), s = rise * rise;
+    forth = down * even;
+    back = up * even;
+
+    const bool near_zero = s < real(0.0625);
+    const real odd = rise * (real(1. / 12) -
+                             s * (real(1. / 720) - s * (real(1. / 30240) - s * real(1. / 1209600))));
+    const real per = 1 / (is.entropic * (near_zero ? real(1) : rise) + (1 - is.entropic) * (up + down));
+    const real geometric = (1 - is.entropic - is.arithmetic - is.harmonic) * (up + down) / 2;
+    slope = per * (is.entropic * (near_zero ? real(0.5) + odd : back - 1) + is.harmonic * up +
+                   is.arithmetic * down + geometric);
+    rest = per * (is.entropic * (near_zero ? real(0.5) - odd : 1 - forth) + is.harmonic * down +
+                  is.arithmetic * up + geometric);
+  }
+};
+
+// D times the face's open area / distance. `fluid` is the volume that ions can fill in a cell.
+PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const FieldOrConstant& diffusivity,
+                                 const FieldOrConstant& fluid, const FacesOrConstants& apertures) {
+  const Place far = cell.high[axis];
+  const real open = cell.linked[axis] * apertures[axis][cell];
+  const real mean = harmonic_mean(diffusivity[cell], diffusivity[far]);
+  return smaller(fluid[cell], fluid[far]) > 0 ? open * mean : real(0);
 }

@@ -20,15 +20,6 @@ struct potential_energy : Pointwise<0, 2> {
 };
 PNP_ENTRY(potential_energy)
 
-// D times the face's open area / distance. `fluid` is the volume that ions can fill in a cell.
-PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const FieldOrConstant& diffusivity,
-                                 const FieldOrConstant& fluid, const FacesOrConstants& apertures) {
-  const Place far = cell.high[axis];
-  const real open = cell.linked[axis] * apertures[axis][cell];
-  const real mean = harmonic_mean(diffusivity[cell], diffusivity[far]);
-  return smaller(fluid[cell], fluid[far]) > 0 ? open * mean : real(0);
-}
-
 // The operator, and g for the guess c = guess + extrapolation (guess - guess_before).
 struct assemble : Stencil<> {
   InWithGhosts energy;
@@ -65,13 +56,15 @@ PNP_ENTRY(assemble)
 
 // A Jacobi sweep from max(g, 0). The exact g is non-negative, so this moves no cell away from
 // it, and the result is a sum of non-negative terms unless the right side itself is negative.
-// Totals: sum of rhs, sum of diagonal * out, |r|^2 and |diag g|^2 of the g that came in.
-struct positivity_sweep : Stencil<4> {
+// Totals: sum of rhs, sum of diagonal * out; and of the g that came in, |r|^2, |diag g|^2 and the
+// sum of what |r| has beyond `rounding` times diag g.
+struct positivity_sweep : Stencil<5> {
   In diagonal;
   Faces weights;
   FieldOrConstant row_scale;
   In rhs;
   InWithGhosts slotboom;
+  double rounding;
   Out out;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], here = slotboom[cell];
@@ -88,10 +81,45 @@ struct positivity_sweep : Stencil<4> {
     totals.sum[1] = double(diagonal[cell]) * value;
     totals.sum[2] = square(double(given - product) * row_scale[cell]);
     totals.sum[3] = square(double(diag * here) * row_scale[cell]);
+    totals.sum[4] = positive_part(magnitude(given - product) - real(rounding) * magnitude(diag * here));
     out[cell] = value;
   }
 };
 PNP_ENTRY(positivity_sweep)
+
+// The same sweep on c itself, for an S whose exponential does not fit. The operator is that
+// of S = 0. Totals: as for `positivity_sweep`.
+struct drift_sweep : Stencil<5> {
+  InWithGhosts energy;
+  In diagonal;
+  Faces weights;
+  Index mean;
+  FieldOrConstant row_scale;
+  In rhs;
+  InWithGhosts density;
+  double rounding;
+  Out out;
+  PNP_INLINE void add(real open, const Cell& cell, const Place& other, real& diag, real& gathered) const {
+    const FaceRates rates(mean, open > 0 ? energy[other] - energy[cell] : real(0));
+    diag += open * rates.forth;
+    gathered += open * rates.back * density[other];
+  }
+  PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
+    real diag = diagonal[cell], gathered = rhs[cell];
+    PNP_AXES(axis) {
+      add(weights[axis][cell], cell, cell.high[axis], diag, gathered);
+      add(weights[axis][cell.low[axis]], cell, cell.low[axis], diag, gathered);
+    }
+    const real value = gathered * reciprocal_or_zero(diag), gross = diag * density[cell];
+    totals.sum[0] = rhs[cell];
+    totals.sum[1] = double(diagonal[cell]) * value;
+    totals.sum[2] = square(double(gathered - gross) * row_scale[cell]);
+    totals.sum[3] = square(double(gross) * row_scale[cell]);
+    totals.sum[4] = positive_part(magnitude(gathered - gross) - real(rounding) * magnitude(gross));
+    out[cell] = value;
+  }
+};
+PNP_ENTRY(drift_sweep)
 
 // c = factor exp(shift - S) g. Totals: sum of c, minus the smallest c.
 struct concentration : Pointwise<1, 1> {
@@ -126,7 +154,8 @@ struct face_flux : Stencil<1> {
       const real far = density[cell.high[axis]], rise = energy[cell.high[axis]] - energy[cell];
       const real inverse = real(inverse_distance[axis]);
       const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
-      const real net = face_mobility(mean, near, rise) - face_mobility(mean, far, -rise);
+      const FaceRates rates(mean, rise);
+      const real net = rates.forth * near - rates.back * far;
       const real value = open > 0 ? open * net : real(0);
       const real fall = logarithm(near) - logarithm(far) - rise;
       flux[axis][cell] = value;

@@ -22,13 +22,14 @@ VOLTAGE = "boundary.x_low.potential"
 
 
 def jobs():
-    jacobi, spectral, walls, device, shaped = (
+    jacobi, spectral, walls, device, shaped, unscreened = (
         case.updated({"output.flux": True}) for _, case in probe_cases("float64")
     )
     solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
     pore = voxel_pore({"grid.cells": [43, 29, 31], "time": {"end": 0.2, "dt": 0.2}})
     grains = [{"name": "grains", "region": solid & np.roll(solid, 1, 0), "smooth": True}]
     grains[0] |= {"kappa": 0.1, "surface_charge": 0.01}
+    charged = lithium_cell(1).updated({"boundary.x_low.surface_charge": "1e-6 C/m^2"})
     plane = {"grid": {"cells": [13, 2]}, "medium.fixed_charge": "cos(2*pi*x)"}
     return {
         "jacobi": (pnp.run, jacobi),
@@ -43,12 +44,11 @@ def jobs():
         "ball": (pnp.steady, sphere("electrode", 2, (0.1, 0.2, 0.3), level=0.5)),
         "converge": (pnp.converge, cell(23, 6, 1.0)),
         "levels": (pnp.steady, jacobi.updated({"medium.solid": solid, "medium.neutralize": True})),
-        "lithium": (
-            pnp.steady,
-            lithium_cell(1).updated({"boundary.x_low.surface_charge": "1e-6 C/m^2"}),
-        ),
+        "lithium": (pnp.steady, charged),
         "plane": (pnp.run, spectral.updated(plane)),
         "implicit": (pnp.run, walls.updated({"time.scheme": "implicit"})),
+        "unscreened": (pnp.run, unscreened),
+        "charging": (pnp.run, charged.updated({"time": {"end": 9, "dt": 3, "scheme": "implicit"}})),
         "deep multigrid": (pnp.run, pore.updated({"solver.preconditioner": "multigrid"})),
         "long line": (pnp.steady, cell(4999, 30, 3.0)),
         "sweep": (

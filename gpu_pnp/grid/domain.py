@@ -5,7 +5,7 @@ demands, so the solvers above hold no MPI code.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -29,6 +29,8 @@ from gpu_pnp.grid.work import WorkArrays
 from gpu_pnp.parallel.communicator import Communicator
 
 ONE_CELL = Box.line(1)
+_MOST_CELLS_TO_REMEMBER = 2**17  # on larger grids a kernel costs far more than binding it
+_MOST_REMEMBERED = 1024
 
 
 class Call(NamedTuple):
@@ -46,6 +48,12 @@ def even_split(count: int, parts: int) -> list[int]:
 @cache
 def _read_with_ghosts(kernel: str) -> list[str]:
     return [name for name, kind in signatures()[kernel].members.items() if kind == "InWithGhosts"]
+
+
+def _identity(argument: Any) -> Hashable:
+    if type(argument) is float:
+        return argument
+    return tuple(map(_identity, argument)) if type(argument) in (list, tuple) else (id(argument),)
 
 
 class Domain:
@@ -84,6 +92,7 @@ class Domain:
         self.work = WorkArrays(partial(backend.zeros, self.box.stored, self.real))
         self._totals: list[Array] = []
         self._totals_block: Array = None
+        self._bound: dict[Hashable, tuple[Launch, object]] = {}
 
     # ---- Arrays
 
@@ -149,6 +158,22 @@ class Domain:
     def _bind_local(
         self, kernel: str, totals: Array | None, box: Box, arguments: dict[str, Any]
     ) -> Launch:
+        if self.box.size > _MOST_CELLS_TO_REMEMBER:
+            return self._bind_afresh(kernel, totals, box, arguments)
+        key = (kernel, id(totals), id(box), *arguments, *map(_identity, arguments.values()))
+        if (found := self._bound.get(key)) is None:
+            if len(self._bound) == _MOST_REMEMBERED:
+                self._bound.clear()
+            launch = self._bind_afresh(kernel, totals, box, arguments)
+            found = self._bound[key] = (
+                launch,
+                (totals, box, arguments),
+            )  # held, so no id comes again
+        return found[0]
+
+    def _bind_afresh(
+        self, kernel: str, totals: Array | None, box: Box, arguments: dict[str, Any]
+    ) -> Launch:
         if box.size == 0:  # a terminal with no faces on this rank
             return partial(self._nothing, kernel, totals)
         launch = self.backend.bind(kernel, box, self.real, totals, arguments)
@@ -191,11 +216,26 @@ class Domain:
 
     # ---- Arithmetic
 
-    def combine(self, out: Array, *terms: tuple[float, FieldOrConstant]) -> None:
+    def combining(self, out: Array, *terms: tuple[float, FieldOrConstant]) -> Launch:
         """out = the sum of coefficient * field. Only the first three terms may be `out` itself."""
-        self.launch("combine", **combination(out, *terms[:3]))
-        for start in range(3, len(terms), 2):
-            self.launch("combine", **combination(out, (1.0, out), *terms[start : start + 2]))
+        first = self.bind("combine", **combination(out, *terms[:3]))
+        if len(terms) <= 3:
+            return first
+        return in_turn([first, self.combining(out, (1.0, out), *terms[3:])])
+
+    def combine(self, out: Array, *terms: tuple[float, FieldOrConstant]) -> None:
+        self.combining(out, *terms)()
+
+    def multiplying(
+        self,
+        out: Array,
+        x: FieldOrConstant,
+        y: FieldOrConstant,
+        base: FieldOrConstant = 0.0,
+        scale: float = 1.0,
+    ) -> Launch:
+        """out = base + scale x y"""
+        return self.bind("multiply_add", out=out, base=base, scale=scale, x=x, y=y)
 
     def statistics(self, field: FieldOrConstant) -> "Statistics":
         if isinstance(field, float):

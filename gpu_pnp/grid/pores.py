@@ -81,31 +81,48 @@ class Pores:
         cuts = np.flatnonzero(np.diff(flat[order])) + 1
         starts = np.union1d(cuts, np.arange(0, order.size, _RUN_CELLS))
         self._pore_of_run = flat[order[starts]]
-        self._runs = Box.line(starts.size)
         self._order = upload(order + domain.distributed * (flat.size // domain.shape[0]))
-        self._starts = upload(np.append(starts, order.size))
         self._pairs = domain.backend.zeros((starts.size, 2), np.float64)
         self._table = domain.backend.zeros((self.count + 1, 2), np.float64)
+        self._first_runs = np.flatnonzero(np.diff(self._pore_of_run, prepend=-1))
+        self._largest = int(np.bincount(self._pore_of_run, minlength=1).argmax())
+        first, stop = np.searchsorted(
+            self._pore_of_run, [self._largest, self._largest + 1]
+        ).tolist()
+        ends = upload(np.append(starts, order.size))
+        self._all_runs, *self._other_runs = (
+            (Box.line(high - low), {"starts": ends[low:], "pairs": self._pairs[low:]})
+            for low, high in ((0, starts.size), (0, first), (stop, starts.size))
+        )
 
-    def sums(self, plain: Array, x: Array, y: Array) -> HostArray:
-        """Per pore (after an empty entry for the solid): the sums of `plain` and of x y."""
+    def sums(self, plain: Array, x: Array, y: Array, among: HostArray | None = None) -> HostArray:
+        """Per pore (after an empty entry for the solid): the sums of `plain` and of x y.
+
+        With the mask `among`, those of the other pores are 0. Often that spares most of the cells.
+        """
         domain = self._domain
         if self.count == 1:
-            return np.array([self.totals(plain), domain.measure("dot", x=x, y=y)])
-        runs = {"order": self._order, "starts": self._starts, "pairs": self._pairs}
-        domain.launch("run_sums", self._runs, **runs, plain=plain, x=x, y=y)
-        totals = np.zeros((2, self.count + 1))
-        if self._runs.size:
-            first = np.flatnonzero(np.diff(self._pore_of_run, prepend=-1))
+            return np.array([self.totals(plain), self.products(x, y)])
+        whole = among is None or among[self._largest]
+        for box, runs in [self._all_runs] if whole else self._other_runs:
+            domain.launch("run_sums", box, order=self._order, **runs, plain=plain, x=x, y=y)
+        totals, first = np.zeros((2, self.count + 1)), self._first_runs
+        if first.size:
             pairs = np.ascontiguousarray(domain.backend.download(self._pairs).T)
             totals[:, self._pore_of_run[first]] = np.add.reduceat(pairs, first, axis=1)
-        return domain.communicator.add_up(totals)
+        return domain.communicator.add_up(totals if among is None else np.where(among, totals, 0))
 
-    def totals(self, field: Array) -> HostArray:
+    def totals(self, field: Array, among: HostArray | None = None) -> HostArray:
         """The sum over each pore; a single pore has no entry for the solid."""
         if self.count == 1:
             return np.array([self._domain.statistics(field).total])
-        return self.sums(field, field, field)[0]  # type: ignore[no-any-return]
+        return self.sums(field, field, field, among)[0]  # type: ignore[no-any-return]
+
+    def products(self, x: Array, y: Array, among: HostArray | None = None) -> HostArray:
+        """The sum of x y over each pore."""
+        if self.count == 1:
+            return np.array(self._domain.measure("dot", x=x, y=y))
+        return self.sums(x, x, y, among)[1]  # type: ignore[no-any-return]
 
     def adjust(self, field: Array, scale: HostArray | float, shift: HostArray | float) -> None:
         """field = scale field + shift. A single pore stands for the whole box."""

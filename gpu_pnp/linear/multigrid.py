@@ -7,6 +7,7 @@ from typing import Any
 from gpu_pnp.backends.base import Array, Launch, in_turn
 from gpu_pnp.grid.coarsening import Barriers, Coarsening
 from gpu_pnp.grid.domain import ONE_CELL, Domain
+from gpu_pnp.grid.work import Plans
 from gpu_pnp.linear.cg import Vectors
 from gpu_pnp.linear.system import Operator
 from gpu_pnp.parallel.communicator import Communicator
@@ -36,15 +37,23 @@ class Multigrid:
         self._top = _build_level(domain, operator, depth=0)
         self._below_top = domain.sequence(self._top.refresh_launches())
         self._stale = True
+        self._cycles = Plans(lambda *arrays: domain.sequence(self._top.cycle(*arrays)))
 
     def invalidate(self) -> None:
         self._stale = True
 
+    def refresh(self) -> None:
+        self._top.coarsen_operator()
+        self._below_top()
+        self._stale = False
+
+    def cycle(self, rhs: Array, x: Array, spare: Array) -> Launch:
+        """x = M rhs, for the operator as it stood at the last `refresh`."""
+        return self._cycles.on(rhs, x, spare)
+
     def start(self, vectors: Vectors, residual: float) -> None:
         if self._stale:
-            self._top.coarsen_operator()
-            self._below_top()
-            self._stale = False
+            self.refresh()
 
     def apply(self, vectors: Vectors) -> list[Launch]:
         return self._top.cycle(vectors.r, vectors.q, vectors.work[0], vectors.rho)

@@ -17,14 +17,14 @@ def is_sealed(problem: Problem, species: GridSpecies) -> HostArray:
         return np.asarray(problem.transport.pores.totals(area) == 0)
 
 
-def _supply(problem: Problem, species: GridSpecies) -> tuple[HostArray, HostArray]:
+def supply(problem: Problem, species: GridSpecies, time: float) -> tuple[HostArray, HostArray]:
     """Per pore and time, what sources and given fluxes bring: with their signs, and without."""
     domain, pores = problem.domain, problem.transport.pores
     with domain.work.borrow() as (rate,):
-        domain.combine(rate, (1.0, species.source.at(0.0)))
+        domain.combine(rate, (1.0, species.source.at(time)))
         problem.geometry.weigh(rate)
         for opening in species.given_fluxes:
-            opening.terminal.add_to(rate, opening.rate(0.0))
+            opening.terminal.add_to(rate, opening.rate(time))
         net = pores.totals(rate)
         rate[...] = abs(rate)
         return net, pores.totals(rate)
@@ -36,7 +36,7 @@ def require_balance(
     """Refuses a steady state if a sealed pore fills or drains by more than that share per time."""
     if not (species.has_source or species.given_fluxes):
         return
-    model, (net, gross) = problem.model, _supply(problem, species)
+    model, (net, gross) = problem.model, supply(problem, species, 0.0)
     held = problem.transport.balance.contents(density)
     unseen = np.maximum(64 * problem.domain.epsilon * gross, slowest_change * held)
     unbalanced = sealed & (abs(net) > unseen)

@@ -39,19 +39,23 @@ def _empty_faces(
     return measures.face_centres(cells[is_empty], axis, high).T
 
 
+def used_up(problem: Problem, species: GridSpecies, density: Array, time: float) -> str | None:
+    """Says where a flux has used up the species, if anywhere."""
+    for opening in species.given_fluxes if species.valence else ():
+        mine = _empty_faces(problem, species, opening, density, time)
+        places = np.concatenate(problem.domain.communicator.gather(mine[:1]))
+        if len(places):
+            named = zip(problem.mesh.axes, places[0], strict=True)
+            place = ", ".join(f"{axis} = {problem.model.show(at, 'length')}" for axis, at in named)
+            return f"{species.name} is used up at boundary.{opening.terminal.wall.name} ({place})"
+    return None
+
+
 def require_ions_at_walls(problem: Problem, state: State, found: Diagnostics, time: float) -> None:
     for species, density in zip(problem.species, state.densities, strict=True):
-        if not species.valence or found.least[species.index] > found.most[species.index] / 2:
-            continue
-        for opening in species.given_fluxes:
-            mine = _empty_faces(problem, species, opening, density, time)
-            places = np.concatenate(problem.domain.communicator.gather(mine[:1]))
-            if len(places):
-                wall, show = opening.terminal.wall.name, problem.model.show
-                named = zip(problem.mesh.axes, places[0], strict=True)
-                place = ", ".join(f"{axis} = {show(at, 'length')}" for axis, at in named)
-                raise SolverError(
-                    f"{species.name} is used up at boundary.{wall} ({place}) by t = "
-                    f"{show(time, 'time')}: its flux there is beyond the limiting current. "
-                    "Lower the flux, or end the run sooner."
-                )
+        is_uneven = found.least[species.index] <= found.most[species.index] / 2
+        if is_uneven and (where := used_up(problem, species, density, time)):
+            raise SolverError(
+                f"{where} by t = {problem.model.show(time, 'time')}: its flux there is beyond the "
+                "limiting current. Lower the flux, or end the run sooner."
+            )

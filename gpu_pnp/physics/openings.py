@@ -92,6 +92,7 @@ class Reservoir(Opening):
         self._excess = Sampled(excess, terminal.faces, terminal.open_area, as_array=True)
         self._timed = bath.timed or excess.timed
         self._outside = terminal.allocate()
+        self.rises = terminal.allocate()  # of S, from each cell to its face
         self._refresh(0.0)
 
     def _refresh(self, time: float) -> None:
@@ -119,6 +120,7 @@ class Reservoir(Opening):
             scale=dt * self.terminal.faces.coupling,
             supply=self.supply,
             drain=self.drain,
+            rises=self.rises,
             diagonal=operator.diagonal,
             rhs=rhs,
         )

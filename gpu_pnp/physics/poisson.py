@@ -144,6 +144,15 @@ class Poisson:
         net = ionic[-1][0] + sum(each[0] for each in on_walls)
         return net, sum(each[1] for each in ionic) + sum(each[2] for each in on_walls)
 
+    def largest_applied(self) -> float:
+        """The largest magnitude among the terminals' potentials, as last set."""
+        extents = self._domain.measure_all([each.applied_extent() for each in self.terminals])
+        return max((max(each[3:]) for each in extents), default=0.0)
+
+    def charge_on_walls(self) -> float:
+        calls = [Call("statistics", {"x": wall.surface}, wall.box) for wall in self.walls]
+        return sum(each[0] for each in self._domain.measure_all(calls))
+
     def require_neutral(self, densities: Sequence[Array], time: float) -> None:
         with self._domain.work.borrow() as (charge,):
             self._check_balance(*self.right_side(densities, time, charge), time)

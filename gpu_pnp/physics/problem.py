@@ -40,7 +40,7 @@ class Problem:
         self.valences = np.array([ion.valence for ion in model.ions])
 
     def new_state(self) -> State:
-        return State(self.domain, len(self.species), self.model.crowded)
+        return State(self.domain, self.valences.tolist(), self.model.crowded)
 
     def initial_densities(self) -> State:
         """The initial state, but with a potential of zero."""

@@ -45,6 +45,7 @@ class GridSpecies:
                     wet[...] = domain.backend.xp.where(fluid, diffusivity, extent.most)
                     self.slowest = domain.statistics(wet).least
 
+        self.can_move = self.fastest > 0 or ion.diffusivity.timed
         self.reservoirs = [
             Reservoir(domain, model, terminal, slot, index, bath)
             for slot, (terminal, bath) in enumerate(walls)
@@ -56,6 +57,9 @@ class GridSpecies:
             if index in terminal.wall.fluxes
         ]
         self.openings: list[Opening] = [*self.given_fluxes, *self.reservoirs]
+        # A reservoir without a potential passes any current, and so barely holds the ions' level.
+        walls_met = [each.terminal.wall for each in self.reservoirs if self.valence]
+        self.loose_walls = [wall.name for wall in walls_met if wall.potential is None]
         self.axes = laplacian_axes(
             domain.mesh, {r.terminal.wall.name: 0.0 for r in self.reservoirs}
         )

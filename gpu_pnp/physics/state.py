@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
-from gpu_pnp.backends.base import Array, FieldOrConstant
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
 from gpu_pnp.grid.domain import Domain
 
 
 class State:
     """c for each species, psi and, with ion volumes, the crowding."""
 
-    def __init__(self, domain: Domain, species: int, crowded: bool) -> None:
-        self._domain = domain
-        self.densities = [domain.field() for _ in range(species)]
+    def __init__(self, domain: Domain, valences: Sequence[float], crowded: bool) -> None:
+        self._domain, self._valences = domain, valences
+        self.densities = [domain.field() for _ in valences]
         self.potential = domain.field()
         self.crowding: FieldOrConstant = domain.field() if crowded else 0.0  # -ln(1 - sum volume c)
+        self.gained: HostArray | None = None  # see `Ledger`; None where nobody kept count
 
     @property
     def potentials(self) -> list[Array]:
@@ -27,17 +28,24 @@ class State:
     def copy_from(self, other: "State") -> None:
         for mine, theirs in zip(self.fields, other.fields, strict=True):
             mine[...] = theirs
+        self.gained = other.gained
 
     def extrapolate(
         self, now: Sequence[Array], before: Sequence[Array], extrapolation: float
     ) -> None:
-        """A guess from two states' fields: now + extrapolation (now - before), in the potentials.
-
-        Densities are not extrapolated, since they can change by orders of magnitude.
-        """
+        """A guess from two states' fields: now + extrapolation (now - before), with c as ln c."""
         count = len(self.densities)
-        for mine, new in zip(self.densities, now[:count], strict=True):
-            mine[...] = new
+        for n, (mine, valence) in enumerate(zip(self.densities, self._valences, strict=True)):
+            self._domain.launch(
+                "extrapolate_density",
+                now=now[n],
+                before=(before if extrapolation else now)[n],
+                potential=now[count],
+                potential_before=(before if extrapolation else now)[count],
+                valence=valence,
+                extrapolation=extrapolation,
+                out=mine,
+            )
         for mine, new, old in zip(self.potentials, now[count:], before[count:], strict=True):
             self._domain.combine(
                 mine, (1 + extrapolation, new), (-extrapolation, old if extrapolation else 0.0)

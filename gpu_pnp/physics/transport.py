@@ -19,7 +19,7 @@ from gpu_pnp.errors import SolverError, error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.pores import Pores
-from gpu_pnp.linear.system import NotConverged, Operator, StoppingCriterion
+from gpu_pnp.linear.system import Convergence, NotConverged, Operator, StoppingCriterion
 from gpu_pnp.physics.balance import MassBalance, known_or
 from gpu_pnp.physics.preconditioning import TransportSolvers
 from gpu_pnp.physics.species import GridSpecies
@@ -27,6 +27,8 @@ from gpu_pnp.physics.species import GridSpecies
 # exp(+-span / 2) must leave room for the concentrations and weights that multiply it.
 LARGEST_SPAN = {"float64": 1200.0, "float32": 110.0}
 _RESTARTS = 6
+_MOST_SWEEPS = 100
+_ROUNDINGS = 16  # in one cell's residual
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,16 @@ class TimeStep:
     storage_field: FieldOrConstant = None  # used in place of `storage`, where pores differ
     at_equilibrium: HostArray | None = None  # per pore, 1 where g is known to be uniform
     kept: HostArray | None = None  # per pore, the right side's sum if it is known, or NaN
+    any_span: bool = False  # whether S may span more than exp(-S) can carry
 
     @property
     def is_plain(self) -> bool:
         return self.storage_field is None and self.storage == 1
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it is a real step, and no part of a steady solve."""
+        return self.is_plain and self.at_equilibrium is None
 
 
 class Forces(NamedTuple):
@@ -67,13 +75,14 @@ class _System(NamedTuple):
     rhs: Array
     reference_norm: float | None  # of its residuals; None for the norm of `rhs`
     energy_range: float
+    in_range: bool  # if not, the operator is that of S = 0, and g is c
 
 
 class TransportOutcome(NamedTuple):
     """What one species' solve cost, and what crossed the walls."""
 
     iterations: int
-    accurate: bool  # whether the solve met rtol, and not just a looser criterion
+    imbalance: float  # the cells' residuals beyond round-off, added without signs, per time
     inflow: HostArray  # per terminal, as amount per time
     gross_flow: HostArray  # the two flows whose difference that is, added
 
@@ -147,6 +156,9 @@ class Transport:
             self._use_boltzmann(domain.field())
         with domain.work.borrow() as (energy,):
             least, most = self.potential_energy(species, forces, energy)
+            in_range = 0 <= most - least <= LARGEST_SPAN[domain.real.name]
+            if not in_range:
+                energy.fill(0)
             medium = {
                 "energy": energy,
                 "diffusivity": species.diffusivity.at(time),
@@ -159,7 +171,7 @@ class Transport:
                 **operator.arguments,
                 fluid=self._geometry.fluid,
                 apertures=self._geometry.apertures,
-                shift=(least + most) / 2,
+                shift=(least + most) / 2 if in_range else 0.0,
                 storage=step.storage if step.storage_field is None else step.storage_field,
                 scale=[step.dt * coupling for coupling in domain.mesh.couplings],
                 guess=guess.density,
@@ -169,9 +181,12 @@ class Transport:
             )
             operator.bulk_scale = step.storage
             domain.exchange(operator.weights[domain.x_axis])
+            if not in_range:
+                self.potential_energy(species, forces, energy)
             medium |= {"valence": species.valence, "potential": forces.potential}
             medium["excess"] = species.excess.at(time)
-            return _System(rhs, self._add_walls(species, step, rhs, time, medium), most - least)
+            norm = self._add_walls(species, step, rhs, time, medium)
+            return _System(rhs, norm, most - least, in_range)
 
     def _add_walls(
         self,
@@ -211,16 +226,22 @@ class Transport:
         criterion: StoppingCriterion,
         out: Array,
     ) -> TransportOutcome:
-        """`out` may be one of the guess's arrays, but not `start`."""
+        """`out` may be one of the guess's arrays, but not `start`.
+
+        With an infinite `loosest_reduction` the guess goes straight to the closing stages.
+        """
         with self._right_side(species, step, start, forces.time) as rhs:
             system = self.assemble(species, forces, step, guess, rhs, out)
-            self._require_in_range(species, system.energy_range)
+            if not system.in_range:
+                if not (step.any_span and math.isfinite(system.energy_range)):
+                    raise self._out_of_range(species, system.energy_range)
+                return self._sweep_densities(species, forces, step, rhs, criterion, out)
             if step.at_equilibrium is None or not step.at_equilibrium.all():
                 return self._solve(species, step, system, criterion, out)
             with self._domain.work.borrow() as (uniform,):
                 uniform.fill(1)
                 sums = np.array([self.pores.totals(each) for each in (rhs, self.operator.diagonal)])
-                return TransportOutcome(0, True, *self._close(species, step, sums, uniform, out))
+                return TransportOutcome(0, 0.0, *self._close(species, step, sums, uniform, out))
 
     def _solve(
         self,
@@ -232,8 +253,6 @@ class Transport:
     ) -> TransportOutcome:
         """`out` holds g until the last stage turns it into c."""
         domain, rhs, pores = self._domain, system.rhs, self.pores
-        name = self.solvers.choose(species, step.dt / step.storage, system.energy_range)
-        solver = self.solvers.prepare(name, species, step.storage, step.dt)
         set_aside: HostArray | float = 0.0
         if step.at_equilibrium is not None:  # those pores sit the solve out
             set_aside = pores.totals(rhs) * step.at_equilibrium
@@ -241,19 +260,23 @@ class Transport:
                 pores.adjust(field, 1 - step.at_equilibrium, 0.0)
         criterion, iterations = replace(criterion, reference_norm=system.reference_norm), 0
         for _ in range(_RESTARTS):
-            left = replace(criterion, max_iterations=criterion.max_iterations - iterations)
-            with error_context(f"for {species.name}"):
-                done = solver.solve(rhs, out, left)
-            iterations += done.iterations
-            if (name == "multigrid" and pores.count > 1) or step.kept is not None:
-                self.balance.deflate(rhs, out, step.kept)
+            threshold = math.inf
+            if criterion.loosest_reduction < math.inf:
+                left = replace(criterion, max_iterations=criterion.max_iterations - iterations)
+                done = self._iterate(species, step, system, left, out)
+                iterations, threshold = iterations + done.iterations, done.threshold
             with domain.work.borrow() as (swept,):
-                *totals, squares, gross = domain.measure(
-                    "positivity_sweep", **self.operator.with_norm, rhs=rhs, slotboom=out, out=swept
+                *totals, squares, gross, excess = domain.measure(
+                    "positivity_sweep",
+                    **self.operator.with_norm,
+                    rhs=rhs,
+                    slotboom=out,
+                    rounding=_ROUNDINGS * domain.epsilon,
+                    out=swept,
                 )
                 # CG's running residual can drift from the true one, so the true one decides.
                 round_off = 64 * domain.epsilon * math.sqrt(gross)
-                if not math.sqrt(squares) <= 10 * done.threshold + round_off:
+                if not math.sqrt(squares) <= 10 * threshold + round_off:
                     continue
                 sums = np.array(totals)[:, None]
                 if pores.count > 1:
@@ -262,12 +285,55 @@ class Transport:
                     sums = pores.sums(rhs, self.operator.diagonal, swept)
                     sums[0] += set_aside
                 flows = self._close(species, step, sums, swept, out)
-            norm = done.rhs if system.reference_norm is None else system.reference_norm
-            return TransportOutcome(iterations, done.residual <= criterion.rtol * norm, *flows)
+            return TransportOutcome(iterations, domain.mesh.integral(excess) / step.dt, *flows)
         raise NotConverged(
             f"round-off keeps the solve for {species.name} from converging, with its energy "
             f"spanning {system.energy_range:.4g} kT. Try a smaller time.dt or a finer grid."
         )
+
+    def _iterate(
+        self,
+        species: GridSpecies,
+        step: TimeStep,
+        system: _System,
+        criterion: StoppingCriterion,
+        g: Array,
+    ) -> Convergence:
+        name = self.solvers.choose(species, step.dt / step.storage, system.energy_range)
+        solver = self.solvers.prepare(name, species, step.storage, step.dt)
+        with error_context(f"for {species.name}"):
+            done = solver.solve(system.rhs, g, criterion)
+        is_driven = step.kept is not None and not species.closed
+        if is_driven or (name == "multigrid" and self.pores.count > 1):
+            self.balance.deflate(system.rhs, g, step.kept)
+        return done
+
+    def _sweep_densities(
+        self,
+        species: GridSpecies,
+        forces: Forces,
+        step: TimeStep,
+        rhs: Array,
+        criterion: StoppingCriterion,
+        out: Array,
+    ) -> TransportOutcome:
+        """Jacobi sweeps on c, which suit the short steps that so strong a field calls for."""
+        domain, goal = self._domain, None
+        shared = {**self.operator.with_norm, "mean": self._model.settings.mean, "rhs": rhs}
+        shared["rounding"] = _ROUNDINGS * domain.epsilon
+        with domain.work.borrow(2) as (energy, swept):
+            self.potential_energy(species, forces, energy)
+            for sweeps in range(_MOST_SWEEPS):  # noqa: B007
+                *_, squares, _, excess = domain.measure(
+                    "drift_sweep", **shared, energy=energy, density=out, out=swept
+                )
+                goal = criterion.loosest_reduction**2 * squares if goal is None else goal
+                if not (squares > goal and excess > 0):
+                    break
+                out[...] = swept
+            sums = self.pores.sums(rhs, self.operator.diagonal, swept)
+            flows = self._close(species, step, sums, swept, out)
+        return TransportOutcome(sweeps, domain.mesh.integral(excess) / step.dt, *flows)
 
     def _close(
         self, species: GridSpecies, step: TimeStep, sums: HostArray, g: Array, out: Array
@@ -288,15 +354,15 @@ class Transport:
             )
         return self.rates(species, flows, step.dt)
 
-    def _require_in_range(self, species: GridSpecies, span: float) -> None:
+    def _out_of_range(self, species: GridSpecies, span: float) -> SolverError:
         real = self._domain.real.name
-        if not 0 <= span <= LARGEST_SPAN[real]:
-            remedy = 'Use solver.dtype = "float64", or check' if real == "float32" else "Check"
-            raise SolverError(
-                f"the energy of {species.name} spans {span:.4g} kT across the box, but {real} "
-                f"carries {LARGEST_SPAN[real]:g}. {remedy} the applied potentials, that the "
-                "initial concentrations balance the fixed charge, and that dt is stable."
-            )
+        remedy = 'Use solver.dtype = "float64", or check' if real == "float32" else "Check"
+        return SolverError(
+            f"the energy of {species.name} spans {span:.4g} kT across the box, but {real} "
+            f"carries {LARGEST_SPAN[real]:g}. {remedy} the applied potentials, that the "
+            "initial concentrations balance the fixed charge, and that dt is stable. A start far "
+            "from neutral needs automatic steps, with a scheme other than semi-implicit."
+        )
 
     def rates(
         self, species: GridSpecies, flows: list[list[float]], dt: float

@@ -1,185 +1,139 @@
-"""Solves transport together with the potentials that drive it, as a fixed point on those.
+"""Solves transport together with the potentials that drive it, by Newton's method.
 
-Every round's concentrations come from an ordinary transport solve, so they conserve mass and
-stay non-negative however far the iteration has got.
+Each round passes the concentrations through the closing stages of a transport solve, so they
+conserve mass and stay non-negative however far the iteration has got. That solve iterates only for
+a species that Newton's steps leave unbalanced.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import SolverError
-from gpu_pnp.linear.system import StoppingCriterion
+from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Forces, Guess, TimeStep
-from gpu_pnp.schemes.anderson import Anderson
-from gpu_pnp.schemes.correction import Correction, Packing, Step
-from gpu_pnp.schemes.levels import PoreLevels
+from gpu_pnp.physics.transport import LARGEST_SPAN, Forces, TimeStep
+from gpu_pnp.schemes.moves import CLOSE_ONLY, LOOSE, Flows, Moves
+from gpu_pnp.schemes.newton import Newton
 
-# Transport residuals fall by the first factor each round, and by up to the second at the end.
-_LOOSE, _TIGHT = 1e-2, 1e-6
-_ROUGH = 1e-3  # in kT; a tolerance this wide asks for a starting point, not for an answer
-_REUSE_BELOW = 0.1  # in kT; after a smaller step the correction keeps its operators
-_MIXING_STARTS = 0.7  # in kT; further out, the problem is too far from linear
-_ROUNDS_TO_TIGHTEN, _ROUNDS_TO_STALL = 8, 30  # rounds without a smaller step
-_NOISE_FACTOR = 32
+ROUGH = 1e-2  # in kT; a tolerance this wide asks for a starting point, not for an answer
+_MOST_ROUNDS = 40
+_ROUNDS_TO_STALL = 8  # without halving the error
 
-RoundObserver = Callable[[float], None]  # told each round's change, in kT
-
-
-class Flows(NamedTuple):
-    """Per species and terminal: the inflow, and the two opposing flows added."""
-
-    inflow: HostArray
-    gross_flow: HostArray
-
-
-def current_noise(problem: Problem, flows: Flows) -> float:
-    """A current is a difference of opposing flows, and shares their rounding error."""
-    gross_flow = float((abs(problem.valences) @ flows.gross_flow).sum())
-    return _NOISE_FACTOR * problem.domain.epsilon * gross_flow
+RoundObserver = Callable[[float], None]  # told each round's error, in kT
 
 
 class CoupledSolver:
-    """psi = Poisson(c(psi)), by corrected steps with Anderson mixing."""
+    """Backward Euler steps, and steady states. `initial` is the state at t = 0.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    In each, `state` holds the guess on entry and the answer on return, and `tolerance` is in kT.
+    """
+
+    def __init__(self, problem: Problem, initial: State, moves_potential: bool = True) -> None:
+        self._problem, self._moves_potential = problem, moves_potential
+        self.ledger = Ledger(problem, initial)
         self.finest_tolerance = max(10 * problem.criterion.rtol, 200 * problem.domain.epsilon)
-        self.iterations = 0  # of every linear solve so far
+        self.iterations = 0  # of every linear solve so far; a multigrid cycle counts as one
         self.rounds = 0
         self.on_round: RoundObserver | None = None
 
     @cached_property
-    def _correction(self) -> Correction:
-        return Correction(self._problem)
+    def _newton(self) -> Newton:
+        # Ions aim to fill a little less than a cell, so that any answer is packed below 1.
+        return Newton(self._problem, self.ledger, self._moves_potential, 10 * self.finest_tolerance)
 
-    @cached_property
-    def _anderson(self) -> Anderson:
-        return Anderson(self._problem.domain)
+    def step(self, start: State, state: State, time: float, dt: float, tolerance: float) -> Flows:
+        """A step that ends at `time`."""
+        state.gained = self.ledger.gained_after(start, dt, time)
+        contents = np.where(self.ledger.sealed, self.ledger.initial + state.gained, np.nan)
+        any_span = self._moves_potential and self._can_screen(time)
+        steps = [
+            TimeStep(dt, kept=None if np.isnan(kept).all() else kept, any_span=any_span)
+            for kept in contents
+        ]
+        return self.solve(start, state, time, steps, tolerance)
 
-    def move_ions(
-        self,
-        start: Sequence[Array],
-        state: State,
-        forces: Forces,
-        time_steps: Sequence[TimeStep],
-        guesses: Sequence[Guess] | None = None,
-        criterion: StoppingCriterion | None = None,
-    ) -> tuple[Flows, bool]:
-        """One transport solve per species, and whether all of them met rtol."""
-        problem, criterion = self._problem, criterion or self._problem.criterion
-        moves = []
-        for species, time_step, old, new in zip(
-            problem.species, time_steps, start, state.densities, strict=True
-        ):
-            guess = guesses[species.index] if guesses else Guess(new, new)
-            moves.append(
-                problem.transport.advance(species, forces, time_step, old, guess, criterion, new)
-            )
-            self.iterations += moves[-1].iterations
-        flows = Flows(np.array([m.inflow for m in moves]), np.array([m.gross_flow for m in moves]))
-        return flows, all(move.accurate for move in moves)
+    def _can_screen(self, time: float) -> bool:
+        """Whether an S beyond the range of exp(-S) would be one that passes as the ions settle."""
+        problem = self._problem
+        problem.poisson.set_time(time)
+        applied = abs(problem.valences).max() * problem.poisson.largest_applied()
+        return bool(applied <= LARGEST_SPAN[problem.domain.real.name])
 
     def solve(
-        self,
-        start: Sequence[Array],
-        state: State,
-        time: float,
-        time_steps: Sequence[TimeStep],
-        tolerance: float = 0.0,
-        *,
-        moves_potential: bool = True,
-        response: TimeStep | None = None,
-        levels: PoreLevels | None = None,
-        current_tolerance: float | None = None,
-        most_rounds: int = 100,
+        self, start: State, state: State, time: float, steps: Sequence[TimeStep], tolerance: float
     ) -> Flows:
-        """`state` holds the guess on entry and the answer on return. `tolerance` is in kT.
-
-        A steady solve gives `response`, the step that the crowding's correction is to assume, and
-        the `levels` of any sealed pores.
-        """
-        problem, correction = self._problem, self._correction
-        tolerance = max(tolerance, self.finest_tolerance)
-        unknowns = state.potentials[not moves_potential :]
-        steps = [correction.potential_step, correction.crowding_step][not moves_potential :]
-        steps = steps[: len(unknowns)]
-        conduction = None if response else time_steps[0]
-        response = response or time_steps[0]
-        if moves_potential:
+        """With a step for each species, which may be one without storage."""
+        problem, newton, cycles = self._problem, self._newton, self._newton.cycles
+        if self._moves_potential:
             problem.poisson.set_time(time)
-        forces = Forces(state.potential, state.crowding, time)
-        criterion, loose = (
-            replace(problem.criterion, rtol=max(problem.criterion.rtol, tolerance / 100)),
-            _LOOSE,
+        forces, held = (
+            Forces(state.potential, state.crowding, time),
+            self.ledger.initial.sum(axis=1),
         )
-        self._anderson.reset()
-        size, best, best_round, previous = math.inf, math.inf, 0, None
-        for number in range(most_rounds):
-            tight = size <= 30 * tolerance
-            criterion = replace(
-                criterion, tightest_reduction=_TIGHT if tight else loose, loosest_reduction=loose
-            )
-            flows, accurate = self.move_ions(start, state, forces, time_steps, criterion=criterion)
-            found, fullest, correction.iterations = [], 0.0, 0
-            with problem.domain.work.borrow(2 * problem.model.crowded) as work:
-                packing = Packing(*work) if work else None
-                if packing is not None:
-                    margin = 10 * self.finest_tolerance
-                    step, fullest = correction.crowding(state, response, time, margin, packing)
-                    found.append(step)
-                if moves_potential:
-                    fresh = size > _REUSE_BELOW
-                    found.append(
-                        correction.potential(state, conduction, time, fresh, packing, levels)
-                    )
-            self.iterations += correction.iterations
-            self.rounds += 1
-            size = _meaningful_size(found)
-            if self.on_round is not None:
-                self.on_round(size)
-            converged = size <= tolerance and fullest < 1
-            if converged and current_tolerance is not None:
-                converged = self._same_current(flows, previous, current_tolerance)
-            if converged and (tight or accurate or tolerance >= _ROUGH):
-                break
-            if size < best or size > _MIXING_STARTS:
-                best, best_round = size, number
-            elif number - best_round > _ROUNDS_TO_STALL:
-                raise SolverError(f"the nonlinear iteration stalled at changes of {best:.1e} kT.")
-            elif number - best_round == _ROUNDS_TO_TIGHTEN and loose > _TIGHT:
-                # Rough transport solves may be hiding slow modes, which mixing sees as noise.
-                loose, best, best_round = max(loose * _LOOSE, _TIGHT), math.inf, number
-                self._anderson.reset()
-            previous = flows
-            if size > _MIXING_STARTS:
-                self._anderson.reset()
-            if size > 0:
-                self._anderson.advance(unknowns, steps)
-        else:
-            raise SolverError(
-                f"the nonlinear iteration still moved {size:.1e} kT after {most_rounds} rounds."
-            )
-        if moves_potential:
+        moves = Moves(
+            problem, start, state, forces, steps, held, max(tolerance, self.finest_tolerance)
+        )
+        try:
+            for species in problem.species:
+                if not species.can_move:
+                    moves.finish(species.index)
+            self._iterate(start, state, forces, steps, moves, tolerance)
+            for species in problem.species:
+                if species.can_move and species.index not in newton.carriers:
+                    moves.finish(species.index)
+        finally:
+            self.iterations += moves.iterations + newton.cycles - cycles
+        if self._moves_potential:
             self._finish_potential(state, time)
-        return flows
+        return moves.flows
 
-    def _same_current(self, flows: Flows, previous: Flows | None, tolerance: float) -> bool:
-        if not flows.gross_flow.any():
-            return True
-        if previous is None:
-            return False
-        currents = self._problem.valences @ flows.inflow
-        change = abs(currents - self._problem.valences @ previous.inflow).max()
-        noise = current_noise(self._problem, flows)
-        return bool(change <= max(tolerance * abs(currents).max(), noise / 2))
+    def _iterate(
+        self,
+        start: State,
+        state: State,
+        forces: Forces,
+        steps: Sequence[TimeStep],
+        moves: Moves,
+        tolerance: float,
+    ) -> None:
+        newton, carriers = self._newton, self._newton.carriers
+        is_cold = not (self.rounds or all(step.is_timed for step in steps))
+        reductions = [moves.first_reduction(index, is_cold) for index in carriers]
+        error, best, best_round = math.inf, math.inf, 0
+        for number in range(_MOST_ROUNDS):
+            for index, reduction in zip(carriers, reductions, strict=True):
+                moves.move(index, reduction)
+            excess = moves.excess[carriers].max(initial=0.0) if tolerance < ROUGH else 0.0
+            with newton.linearised(start, state, forces, steps, error) as errors:
+                error = errors.largest
+                # A small signal is followed to as many digits as a large one, while that pays.
+                aim = self.finest_tolerance * (errors.signal if error < best / 2 else 1)
+                aim = max(tolerance, aim, errors.round_off)
+                is_met = error <= aim and errors.fullest < 1
+                if is_met and excess > 1 and not moves.lags.any():
+                    aim = max(error / excess, errors.round_off)
+                size = 0.0 if is_met and error <= aim else newton.advance(state, error, aim)
+            self.rounds += 1
+            if self.on_round is not None:
+                self.on_round(error)
+            if is_met and excess <= 1:
+                return
+            reductions = [
+                (LOOSE if moves.lags[n] and size < 1 else CLOSE_ONLY) if size else moves.needed(n)
+                for n in carriers
+            ]
+            if error < best / 2 or size > 1:
+                best, best_round = error, number
+            elif number - best_round > _ROUNDS_TO_STALL:
+                raise SolverError(f"the nonlinear iteration stalled at errors of {best:.1e} kT.")
+        raise SolverError(
+            f"the nonlinear iteration still had errors of {error:.1e} kT after "
+            f"{_MOST_ROUNDS} rounds."
+        )
 
     def _finish_potential(self, state: State, time: float) -> None:
         poisson = self._problem.poisson
@@ -187,7 +141,3 @@ class CoupledSolver:
             poisson.require_neutral(state.densities, time)
             self._problem.geometry.measures.remove_mean(state.potential)
         poisson.fill_conductors(state.potential)
-
-
-def _meaningful_size(steps: list[Step]) -> float:
-    return max((step.size for step in steps if not step.at_round_off), default=0.0)

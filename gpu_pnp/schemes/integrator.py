@@ -39,8 +39,8 @@ class Integrator:
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         self.problem, self.schedule = problem, schedule
-        self.solver = CoupledSolver(problem)
         self.now, self.before = problem.initial_state(), problem.new_state()
+        self.solver = CoupledSolver(problem, self.now, schedule.scheme != "semi-implicit")
         self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
         self.control: StepControl | None = None
         self.report: Report
@@ -59,7 +59,8 @@ class Integrator:
     @property
     def scalars(self) -> dict[str, Any]:
         """Plain data. Checkpoints store it, so its keys are part of the result format."""
-        return {
+        gained = self.now.gained
+        return ({} if gained is None or not gained.any() else {"gained": gained.tolist()}) | {
             "time": self.report.time,
             "last_dt": self.last_dt,
             "control": self.control and asdict(self.control.memory),
@@ -73,6 +74,7 @@ class Integrator:
         """Carry on from saved `scalars`. `load` fills the saved `fields`."""
         self.steps, self.last_dt = steps, scalars["last_dt"]
         load(self.fields)
+        self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
         self._restart(scalars["time"])
         inflow = np.array(scalars["inflow"])
         self.report = replace(self.report, inflow=inflow, iterations=scalars["iterations"])

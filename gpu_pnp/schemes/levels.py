@@ -1,69 +1,65 @@
-"""The potential of each sealed pore, as an unknown of its own.
+"""The equations of a whole pore, for the species that cannot leave it.
 
-Ions that cannot leave a pore do not screen a change of its whole potential, which Gauss's law alone
-sets. In cells far wider than the Debye length the net charge in that law is lost in the rounding of
-sum(q c), so it is taken from what the pore is known to hold.
+    sum(m w) = 0                                            for each such species
+    sum(K d) - sum over the others of q sum(m w) = the error in Gauss's law
 
-A change of psi is d = local + level. With K the Poisson operator, r its residual, s = sum q^2 c,
-and f the share of a pore's s that a reservoir supplies,
-
-    K d + s (local + f level) = r in each cell,
-    sum(K d + f s d) = the error in Gauss's law, in each pore.
-
-This system is symmetric and positive, and is solved by CG.
+Here w is a species' relative change, m its amount in a cell, d the change of psi and K Poisson's
+operator. Both follow from the cells' equations, but are lost in their rounding: the first in a very
+long step, and the second in cells far wider than the Debye length. The second sets the pore's level
+of potential, which its own ions do not screen.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, HostArray, in_turn
-from gpu_pnp.linear.cg import Vectors
-from gpu_pnp.linear.multigrid import Multigrid
-from gpu_pnp.linear.system import StoppingCriterion
+from gpu_pnp.backends.base import Array, HostArray
+from gpu_pnp.physics.jacobian import Jacobian, Unknowns
+from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 
-_MOST_OPEN_SHARE = 0.5  # beyond this, the ions from a reservoir hold a pore's level themselves
+_MOST_OPEN_SHARE = 0.5  # of the screening; beyond it, the ions from a reservoir hold the level
+
+
+def _inverse(values: HostArray, where: HostArray) -> HostArray:
+    usable = where & (values > 0)
+    return np.asarray(usable / np.where(usable, values, 1.0))
 
 
 class PoreLevels:
-    """Gauss's law for each pore of a steady state. `sealed` is per species and pore."""
+    """Holds the right sides of those equations, and solves them. Arrays are by carrier and pore."""
 
-    def __init__(self, problem: Problem, start: State, sealed: Sequence[HostArray]) -> None:
-        self._problem, self._pores = problem, problem.transport.pores
-        self._domain = domain = problem.domain
-        self._is_open = ~np.array(sealed)
-        self._held = np.array(
-            [problem.transport.balance.contents(density) for density in start.densities]
-        )
-        self._capacitance = self._capacitances()
-        with domain.work.borrow() as (charge,):
-            problem.weighted_sum(start, problem.valences.tolist(), charge)
-            problem.geometry.weigh(charge)
-            domain.combine(charge, (1.0, charge), (1.0, problem.poisson.fixed_charge.at(0.0)))
-            given = self._pores.totals(charge)
-            for terminal in problem.poisson.terminals:
-                terminal.add_to(charge, terminal.surface)
-            in_box = domain.statistics(charge).total
-            domain.combine(charge, (1.0, problem.geometry.measures.volumes))
-            self._volumes = self._pores.totals(charge)
-        # A third of 1000 mM, times three, is meant to be neutral.
-        rounding = 4 * domain.epsilon * (abs(problem.valences) @ self._held)
-        self._given_charge = np.where(abs(given) <= rounding, 0.0, given)
-        self._charge_in_box = in_box + float((self._given_charge - given).sum())
-        self._open_share = self._gauss_error = self._inverse = np.zeros_like(given)
-        self._product = domain.scalars()
+    def __init__(self, problem: Problem, jacobian: Jacobian, ledger: Ledger) -> None:
+        self._problem, self._jacobian, self._ledger = problem, jacobian, ledger
+        self._domain, self._pores = problem.domain, problem.transport.pores
+        self._carriers = jacobian.carriers
+        self.sealed = ledger.sealed[[each.species.index for each in self._carriers]]
+        self._valences = np.array([each.valence for each in self._carriers])
+        self._valences *= jacobian.moves_potential
+        self._open_charge = ~self.sealed * self._valences[:, None]
+        self.sealed[:, : -self._pores.count] = False  # that entry is the solid's
+        self._contents = self._amounts = np.zeros(self.sealed.shape)
+        self._gauss = self._compliance = self._capacitance = np.zeros(self.sealed.shape[1])
+        self._has_background = jacobian.moves_potential and not problem.model.grounded
+        # Without `neutralize`, any answer is neutral, so what is nearly so needs no background.
+        self._neutral_share = problem.criterion.rtol ** (1 if problem.model.neutralize else 1 / 3)
+        self._is_neutral = False
+        self._counted = np.asarray(self.sealed.any(axis=0) | self._has_background)
+        self._is_confined = np.asarray(self.sealed.any(axis=1))  # per carrier
+        if self.sealed[self._valences != 0].any():
+            self._capacitance = self._capacitances()
+        with self._domain.work.borrow() as (volumes,):
+            self._domain.combine(volumes, (1.0, problem.geometry.measures.volumes))
+            self._shares = self._pores.totals(volumes) / problem.geometry.measures.total_volume
 
     def _capacitances(self) -> HostArray:
         """Of each pore against the cells around it, within a factor of two.
 
         Pores that touch differ in some bit of their numbers, and so get opposite signs.
         """
-        domain, pores, found = self._domain, self._pores, []
-        numbers = np.arange(self._is_open.shape[1])
-        with domain.work.borrow(2) as (potential, charge):
+        pores, found, numbers = self._pores, [], np.arange(self.sealed.shape[1])
+        with self._domain.work.borrow(2) as (potential, charge):
             for bit in range(pores.count.bit_length()):
                 signs = (1.0 - 2 * (numbers >> bit & 1)) * ((numbers > 0) | (pores.count == 1))
                 potential.fill(0)
@@ -76,83 +72,103 @@ class PoreLevels:
         operator = self._problem.poisson.operator
         self._domain.launch("cg_apply", **operator.arguments, p=potential, q=out)
 
-    def measure(self, state: State) -> float | None:
-        """Takes Gauss's error in each pore. Returns the box's net charge; None if none floats."""
-        problem, held = self._problem, self._held.copy()
-        for index in np.flatnonzero(self._is_open.any(axis=1) & (problem.valences != 0)):
-            now = problem.transport.balance.contents(state.densities[index])
-            held[index] = np.where(self._is_open[index], now, held[index])
-        squares = problem.valences**2
-        screening, supplied = squares @ held, squares @ (held * self._is_open)
-        stiffness = self._capacitance + supplied
-        floats = (supplied < _MOST_OPEN_SHARE * screening) & (stiffness > 0)
-        if not floats.any():
-            return None
-        self._open_share = floats * supplied / np.where(floats, screening, 1.0)
-        self._inverse = floats / np.where(floats, stiffness, 1.0)
+    def _totals(self, field: Array) -> HostArray:
+        return self._pores.totals(field, self._counted)
+
+    @property
+    def _floats(self) -> bool:
+        return bool(self._compliance.any())
+
+    def linearise(self, state: State, time: float) -> float:
+        """Takes the errors of `state` as right sides. Returns the net charge of a floating box."""
+        if self._carriers and self._counted.any():
+            self._amounts = np.array([self._totals(each.amount) for each in self._carriers])
+            self._contents = 0 * self._amounts
+        squares = self._valences**2
+        supplied = squares @ (self._amounts * ~self.sealed)
+        floats = supplied < _MOST_OPEN_SHARE * (squares @ self._amounts)
+        self._compliance = _inverse(self._capacitance + supplied, floats)
+        if not (self._floats or self._has_background):
+            return 0.0
+        charges, net = self._ledger.charges(state, time)
         with self._domain.work.borrow() as (charge,):
             self._field_charge(state.potential, charge)
-            for terminal in problem.poisson.terminals:
+            for terminal in self._problem.poisson.terminals:
                 terminal.add_to(charge, terminal.supply, -1.0)
-            error = self._given_charge - self._pores.totals(charge)
-        gained = problem.valences @ (held - self._held)
-        net = self._charge_in_box + float(gained.sum())
-        if not problem.model.grounded:  # a uniform background cancels it
-            error -= net * self._volumes / problem.geometry.measures.total_volume
-        self._gauss_error = error + gained
+            self._gauss = charges - self._totals(charge)
+        if not self._has_background:
+            return 0.0
+        net += self._problem.poisson.charge_on_walls()
+        if self._open_charge.any():
+            # This net charge is measured, and in a solid its error would grow by (h / Debye)^2.
+            unsigned = (abs(self._valences) @ self._amounts).sum()
+            self._is_neutral = abs(net) <= self._neutral_share * unsigned
+            net *= not self._is_neutral
+        self._gauss -= net * self._shares
         return net
 
-    def solve(
-        self,
-        screening: Array,
-        multigrid: Multigrid,
-        residual: Array,
-        criterion: StoppingCriterion,
-        local: Array,
-        level: Array,
-    ) -> int:
-        """`multigrid` is that of K + s. `residual` is used up. Returns the iterations taken.
+    @property
+    def error(self) -> float:
+        """The largest change of level that one pore's own Gauss law asks for."""
+        return float(abs(self._gauss * self._compliance).max())
 
-        Rows differ in scale by (h / Debye length)^2, so progress is judged in kT, on the
-        preconditioned residual.
-        """
-        domain, error, share = self._domain, self._gauss_error, self._open_share
-        levels, heading, capacity = 0 * error, 0 * error, self._pores.totals(screening)
-        local.fill(0)
-        with domain.work.borrow(2) as (direction, change):
-            direction.fill(0)
-            vectors = Vectors(residual, direction, change, [level], self._product, None)
-            multigrid.start(vectors, 0.0)
-            precondition, before, goal = in_turn(multigrid.apply(vectors)), math.inf, 0.0
-            for iteration in range(criterion.max_iterations + 1):
-                precondition()
-                shifts, extent = self._inverse * error, domain.statistics(change)
-                size = math.sqrt(extent.squares + shifts**2 @ self._volumes)
-                goal = goal or criterion.rtol * size
-                product = float(domain.backend.download(self._product)[0] + shifts @ error)
-                if not (size > goal and product > 0) or iteration == criterion.max_iterations:
-                    break
-                domain.combine(direction, (1.0, change), (product / before, direction))
-                heading, before = shifts + product / before * heading, product
+    def correct_current(self, current: Array, rows: Unknowns) -> None:
+        """Gives the current's residual its exact sum in each floating pore."""
+        if not self._floats:
+            return
+        domain, floats = self._domain, self._compliance > 0
+        wanted = self._jacobian.storage * self._gauss
+        for charge, row in zip(self._open_charge, rows.ions, strict=True):
+            if charge[floats].any():
+                wanted = wanted + charge * self._totals(row)
+        error = wanted - self._totals(current)
+        with domain.work.borrow() as (spread,):
+            domain.combine(spread, *[(each.valence**2, each.amount) for each in self._carriers])
+            capacity = self._valences**2 @ self._amounts
+            self._pores.adjust(spread, error * _inverse(capacity, floats), 0.0)
+            domain.combine(current, (1.0, current), (1.0, spread))
 
-                self._spread(direction, heading, level)
-                self._field_charge(level, change)
-                enclosed, screened = self._pores.sums(change, screening, direction)
-                enclosed += share * (screened + capacity * heading)
-                self._spread(direction, share * heading, level)
-                domain.launch(
-                    "multiply_add", out=change, base=change, scale=1.0, x=screening, y=level
-                )
-                curvature = domain.measure("dot", x=direction, y=change)[0] + heading @ enclosed
-                if not curvature > 0:
-                    break
-                length = float(product / curvature)
-                domain.combine(local, (1.0, local), (length, direction))
-                domain.combine(residual, (1.0, residual), (-length, change))
-                levels, error = levels + length * heading, error - length * enclosed
-        self._spread(0.0, levels, level)
-        return iteration
+    def _gains(self, ions: Sequence[Array], wanted: HostArray) -> HostArray:
+        gains = np.zeros(self.sealed.shape)
+        for index in np.flatnonzero(wanted).tolist():
+            amount = self._carriers[index].amount
+            gains[index] = self._pores.products(amount, ions[index], self._counted)
+        return gains
 
-    def _spread(self, local: Array | float, levels: HostArray, out: Array) -> None:
-        self._domain.combine(out, (1.0, local))
-        self._pores.adjust(out, 1.0, levels)
+    @property
+    def _is_supplied(self) -> HostArray:
+        """Per carrier, whether a reservoir of it counts in a pore's or the box's charge."""
+        counted = (self._compliance > 0) | self._has_background
+        return np.asarray((self._open_charge * counted).any(axis=1))
+
+    def _enclosed(self, field_charge: HostArray, gains: HostArray) -> tuple[HostArray, float]:
+        supplied = (self._open_charge * gains).sum(axis=0)
+        net = float(supplied.sum()) * (self._has_background and not self._is_neutral)
+        return field_charge - supplied + net * self._shares, net
+
+    def take_rows_of(self, ions: Sequence[Array], field_rows: Array) -> None:
+        """Takes minus a change's rows as right sides. `field_rows` holds -K d."""
+        gains = self._gains(ions, self._is_confined | self._is_supplied)
+        field_charge = -self._totals(field_rows) if self._floats else 0 * self._gauss
+        enclosed, net = self._enclosed(field_charge, gains)
+        self._contents, self._gauss = -gains, -enclosed
+        if net:
+            self._problem.geometry.measures.remove_net(field_rows, net)
+
+    def solve_contents(self, ions: Sequence[Array]) -> None:
+        wanted = self._is_confined
+        shifts = (self._contents - self._gains(ions, wanted)) * _inverse(self._amounts, self.sealed)
+        for index in np.flatnonzero(wanted).tolist():
+            self._pores.adjust(ions[index], 1.0, shifts[index])
+
+    def solve_levels(self, change: Unknowns, spare: Array) -> None:
+        if self._floats:
+            self._field_charge(change.potential, spare)
+            supplied = self._is_supplied
+            enclosed, _ = self._enclosed(self._totals(spare), self._gains(change.ions, supplied))
+            levels = (self._gauss - enclosed) * self._compliance
+            self._pores.adjust(change.potential, 1.0, levels)
+            for index in np.flatnonzero(supplied).tolist():
+                self._pores.adjust(change.ions[index], 1.0, -self._open_charge[index] * levels)
+        if self._has_background:
+            self._problem.geometry.measures.remove_mean(change.potential)

@@ -1,32 +1,31 @@
 """Steady states: backward Euler steps so long that nothing of the start is left but its mass."""
 
 import math
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import SolverError
-from gpu_pnp.physics.budget import is_sealed, require_balance
+from gpu_pnp.physics.budget import require_balance
+from gpu_pnp.physics.depletion import used_up
 from gpu_pnp.physics.diagnostics import diagnose
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import TimeStep
-from gpu_pnp.schemes.coupled import CoupledSolver, Flows, RoundObserver, current_noise
+from gpu_pnp.schemes.coupled import ROUGH, CoupledSolver, RoundObserver
 from gpu_pnp.schemes.integrator import Report
-from gpu_pnp.schemes.levels import PoreLevels
+from gpu_pnp.schemes.moves import Flows, current_noise
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
 _SEALED_STEP = 1e5  # in diffusion times of the box; each such step gains five digits
-_RESPONSE_STEP = 1.0  # likewise; the step that the correction takes a steady solve for
 _FIRST_RAMP = 1.0  # in kT; short, since only the later stages have a secant to follow
 _RAMP_GROWTH = 3.0
-_ROUGH = 1e-2  # in kT; enough for a state that only serves as a guess
-_MOST_ROUNDS = 300
+_EASY_STAGE = 8  # rounds
 _MOST_STAGES = 200
+_MOST_FAILURES = 12
 
 
 class SteadySolver:
@@ -35,8 +34,8 @@ class SteadySolver:
     def __init__(self, problem: Problem) -> None:
         if timed := problem.model.timed_keys:
             raise CaseError((key, "depends on t, so there is no steady state.") for key in timed)
-        self.problem, self.coupled = problem, CoupledSolver(problem)
         self.start = problem.initial_densities()  # what each sealed pore holds
+        self.problem, self.coupled = problem, CoupledSolver(problem, self.start)
         self.state = problem.new_state()
         self.current_noise = 0.0
 
@@ -46,9 +45,8 @@ class SteadySolver:
         self._sealed_storage = self._dt / (_SEALED_STEP * self._crossing_time)
         self._needs_repeats = False
         self._least_change = 1000 * self.coupled.finest_tolerance  # in a sealed step, of c
-        self._sealed = [is_sealed(problem, each) for each in problem.species]
+        self._sealed = self.coupled.ledger.sealed
         self._time_steps = [self._time_step(each) for each in problem.species]
-        self._response = TimeStep(self._dt, self._dt / (_RESPONSE_STEP * self._crossing_time))
 
     def _time_step(self, species: GridSpecies) -> TimeStep:
         """A pore with a reservoir needs no storage, and one that nothing enters is at rest.
@@ -74,13 +72,6 @@ class SteadySolver:
         return TimeStep(self._dt, none, field, None if driven else 1.0 * sealed, kept)
 
     @cached_property
-    def _levels(self) -> PoreLevels | None:
-        pores = self.problem.transport.pores.count  # any entry before theirs is the solid's
-        if not np.array(self._sealed)[self.problem.valences != 0, -pores:].any():
-            return None
-        return PoreLevels(self.problem, self.start, self._sealed)
-
-    @cached_property
     def _reached(self) -> State:
         return self.problem.new_state()
 
@@ -88,27 +79,19 @@ class SteadySolver:
     def _earlier(self) -> State:
         return self.problem.new_state()
 
-    def _converge(self, tolerance: float = 0.0, most_rounds: int = _MOST_ROUNDS) -> Flows:
-        return self.coupled.solve(
-            self.start.densities,
-            self.state,
-            0.0,
-            self._time_steps,
-            tolerance,
-            response=self._response,
-            levels=self._levels,
-            current_tolerance=None if tolerance else 100 * self.coupled.finest_tolerance,
-            most_rounds=most_rounds,
-        )
+    def _converge(self) -> Flows:
+        """Short of the whole applied potential, the answer only serves as a guess."""
+        tolerance = ROUGH if self.problem.poisson.applied_share < 1 else 0.0
+        self.state.gained = None
+        return self.coupled.solve(self.start, self.state, 0.0, self._time_steps, tolerance)
 
-    def _try(self, tolerance: float, most_rounds: int) -> SolverError | None:
+    def _attempt(self) -> Flows | None:
         try:
-            self._converge(tolerance, most_rounds)
+            return self._converge()
         except ChargeImbalance:
             raise
-        except SolverError as error:
-            return error
-        return None
+        except SolverError:
+            return None
 
     def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> Report:
         """With `warm`, `state` holds a guess; a cold start follows if that fails."""
@@ -119,81 +102,88 @@ class SteadySolver:
             require_balance(self.problem, species, density, sealed, slowest_change)
         flows, self.coupled.on_round = None, on_round
         if warm:
-            with suppress(SolverError):
-                flows = self._converge()
+            flows = self._attempt()
         if flows is None:
             try:
-                self._ramp_potentials()
+                flows = self._ramp_potentials()
+            except SolverError as error:
+                walls = [wall for each in self.problem.species for wall in each.loose_walls]
+                if not walls or isinstance(error, ChargeImbalance):
+                    raise
+                raise SolverError(
+                    f"{error} boundary.{walls[0]} has a reservoir but no potential, which can "
+                    "leave the steady state all but undetermined. Give it a potential."
+                ) from None
             finally:
                 self.problem.poisson.applied_share = 1.0
-            flows = self._converge()
         if self._needs_repeats:
             flows = self._repeat()
         self.current_noise = current_noise(self.problem, flows)
         found = diagnose(self.problem, self.state, self.state, 0.0)
         return Report(math.inf, found, flows.inflow, self.coupled.iterations)
 
-    def _ramp_potentials(self) -> None:
+    def _ramp_potentials(self) -> Flows:
         """From no applied potential to all of it, in stages as long as will converge."""
-        poisson, domain = self.problem.poisson, self.problem.domain
+        poisson = self.problem.poisson
         poisson.set_time(0.0)
-        extents = domain.measure_all([each.applied_extent() for each in poisson.terminals])
-        largest = max((max(each[3:]) for each in extents), default=0.0)
-        poisson.applied_share = 0.0
+        largest = poisson.largest_applied()
+        poisson.applied_share = share = 0.0 if largest > _FIRST_RAMP else 1.0
         self.state.copy_from(self.start)
-        if self._try(_ROUGH, 100) is not None:
-            self.state.copy_from(self.start)
-            self._pseudo_transient()
-        share, stride, last_stride = 0.0, _FIRST_RAMP / max(largest, _FIRST_RAMP), math.inf
+        flows = self._attempt() or self._pseudo_transient(self.start)
+        if share == 1:
+            return flows
+        stride, last_stride = _FIRST_RAMP / largest, math.inf
         self._reached.copy_from(self.state)
         for _ in range(_MOST_STAGES):
-            if share >= 1 or largest <= 0:
-                return
             stride = min(stride, 1 - share)
             poisson.applied_share = 1.0 if stride == 1 - share else share + stride
             self.state.extrapolate(self._reached.fields, self._earlier.fields, stride / last_stride)
-            rounds = self.coupled.rounds
-            if self._try(_ROUGH, 60) is not None:
-                if stride * largest > 1:
-                    stride /= 3
-                    continue
-                self.state.copy_from(self._reached)
-                self._pseudo_transient()
+            rounds, found = self.coupled.rounds, self._attempt()
+            if found is None and stride * largest > _FIRST_RAMP:
+                stride /= _RAMP_GROWTH
+                continue
+            flows = found or self._pseudo_transient(self._reached)
+            if poisson.applied_share == 1:
+                return flows
             self._earlier.copy_from(self._reached)
             self._reached.copy_from(self.state)
             share, last_stride = poisson.applied_share, stride
-            stride *= _RAMP_GROWTH if self.coupled.rounds - rounds <= 20 else 1
+            stride *= _RAMP_GROWTH if self.coupled.rounds - rounds <= _EASY_STAGE else 1
         raise SolverError(
             f"no steady state was found beyond {share:.0%} of the applied potentials."
         )
 
-    def _pseudo_transient(self) -> None:
+    def _pseudo_transient(self, start: State) -> Flows:
         """Follow the real dynamics in ever longer steps: slower, but it converges from anywhere."""
         problem, origin = self.problem, self._earlier
-        dt = min(problem.relaxation_time(self.state, 0.0), self._crossing_time)
-        origin.copy_from(self.state)
+        origin.copy_from(start)
+        dt = min(problem.relaxation_time(origin, 0.0), self._crossing_time)
         failures = 0
         while dt < 100 * self._crossing_time:
+            self.state.copy_from(origin)
             try:
-                time_steps = [TimeStep(dt)] * len(problem.species)
-                self.coupled.solve(
-                    origin.densities,
-                    self.state,
-                    0.0,
-                    time_steps,
-                    _ROUGH / 10,
-                    most_rounds=60,
-                )
+                self.coupled.step(origin, self.state, 0.0, dt, ROUGH / 10)
             except SolverError as error:
-                if (failures := failures + 1) > 12 or isinstance(error, ChargeImbalance):
+                if (failures := failures + 1) > _MOST_FAILURES or isinstance(
+                    error, ChargeImbalance
+                ):
                     share = problem.poisson.applied_share
-                    where = f"at {share:.0%} of the applied potentials"
-                    raise SolverError(f"no steady state was found: {where}, {error}") from None
-                self.state.copy_from(origin)
+                    where = f"at {share:.0%} of the applied potentials, " * (share < 1)
+                    raise SolverError(f"no steady state was found: {where}{error}") from None
                 dt /= 10
             else:
+                self._require_ions_at_walls()
                 origin.copy_from(self.state)
                 dt *= 4
+        return self._converge()
+
+    def _require_ions_at_walls(self) -> None:
+        for species, density in zip(self.problem.species, self.state.densities, strict=True):
+            if where := used_up(self.problem, species, density, 0.0):
+                raise SolverError(
+                    f"there is no steady state: {where}, so its flux there is beyond the limiting "
+                    "current. Lower the flux."
+                )
 
     def _repeat(self) -> Flows:
         """Where a step is only very long, step again until nothing changes."""

@@ -13,7 +13,8 @@ from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, Guess, TimeStep
-from gpu_pnp.schemes.coupled import CoupledSolver
+from gpu_pnp.schemes.coupled import ROUGH, CoupledSolver
+from gpu_pnp.schemes.moves import Flows
 
 GAMMA = 1 - math.sqrt(0.5)
 _MOST_CONTINUATIONS = 40
@@ -70,31 +71,33 @@ class SemiImplicit(Scheme):
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
         problem, solver = self.problem, self.solver
-        time_steps = [TimeStep(interval.dt)] * len(problem.species)
         problem.poisson.set_time(interval.start)
         forces = Forces(now.potential, target.crowding, interval.end)
         if problem.model.crowded:
             # Crowding stays implicit: lagging it would let cells overfill.
             target.copy_from(now)
-            flows = solver.solve(
-                now.densities,
-                target,
-                interval.end,
-                time_steps,
-                interval.tolerance,
-                moves_potential=False,
-            )
+            flows = solver.step(now, target, interval.end, interval.dt, interval.tolerance)
         else:
-            earlier = before if interval.extrapolation else now
-            guesses = [
-                Guess(*pair, interval.extrapolation)
-                for pair in zip(now.densities, earlier.densities, strict=True)
-            ]
-            flows, _ = solver.move_ions(now.densities, target, forces, time_steps, guesses)
+            flows, target.gained = self._move_ions(now, before, target, forces, interval), None
         solver.iterations += problem.poisson.solve(
             target.densities, interval.end, now.potential, target.potential
         )
         return Outcome(flows.inflow, FrozenForces(forces, interval.start))
+
+    def _move_ions(
+        self, now: State, before: State, target: State, forces: Forces, interval: Interval
+    ) -> Flows:
+        problem, step, moves = self.problem, TimeStep(interval.dt), []
+        earlier = before if interval.extrapolation else now
+        for species, old, older, new in zip(
+            problem.species, now.densities, earlier.densities, target.densities, strict=True
+        ):
+            guess = Guess(old, older, interval.extrapolation)
+            moves.append(
+                problem.transport.advance(species, forces, step, old, guess, problem.criterion, new)
+            )
+            self.solver.iterations += moves[-1].iterations
+        return Flows.of(moves)
 
 
 class Implicit(Scheme):
@@ -118,11 +121,8 @@ class Implicit(Scheme):
         return Outcome(inflow, FrozenForces(forces, interval.end))
 
     def _solve(self, start: State, target: State, interval: Interval, share: float) -> HostArray:
-        time_steps = [TimeStep(share * interval.dt)] * len(self.problem.species)
-        tolerance = interval.tolerance if share == 1 else 1e-2
-        return self.solver.solve(
-            start.densities, target, interval.end, time_steps, tolerance
-        ).inflow
+        tolerance = interval.tolerance if share == 1 else ROUGH
+        return self.solver.step(start, target, interval.end, share * interval.dt, tolerance).inflow
 
     @cached_property
     def _anchor(self) -> State:
@@ -209,6 +209,8 @@ class SecondOrder(TwoStage):
                 return self.finish_first_order(now, target, interval)
             if kept > signed:  # only the solver's own noise was negative
                 domain.combine(out, (signed / kept, out))
+        first, second = (self.solver.ledger.gained(each) for each in (now, self.middle))
+        self._second_start.gained = first + extrapolation * (second - first)
         stage = interval.last(GAMMA, extrapolation)
         target.extrapolate(self.middle.fields, now.fields, stage.extrapolation)
         return self._join(

@@ -11,7 +11,7 @@ from gpu_pnp.case.model import Model
 from gpu_pnp.errors import InputError, format_bytes
 from gpu_pnp.grid.coarsening import coarse_share
 from gpu_pnp.grid.mesh import Mesh
-from gpu_pnp.schemes.anderson import mixing_depth
+from gpu_pnp.linear.gmres import basis_size
 
 _LEVEL_FIELDS = 9  # of a coarse multigrid level
 _CUT_CELL_FIELDS = 2
@@ -19,6 +19,20 @@ _CUT_CELL_FIELDS = 2
 
 class OutOfMemory(InputError):
     """The grid does not fit."""
+
+
+def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> float:
+    """The Jacobian, its preconditioner and GMRES."""
+    moves_potential, axes = scheme != "semi-implicit", len(mesh.cells)
+    carriers = sum(bool(ion.valence * moves_potential or ion.volume) for ion in model.ions)
+    unknowns = carriers + moves_potential + model.crowded
+    block = 2 + hierarchy
+    is_weighed = not mesh.is_uniform or model.has_cut_cells
+    fields = carriers * (3 * axes + block + is_weighed + model.crowded) + 2 * unknowns + 2
+    fields += moves_potential * (block + 1 + axes) + 3 * model.crowded
+    fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
+    vectors = basis_size(math.prod(mesh.cells)) + 1
+    return fields + vectors * unknowns * 4 / np.dtype(model.settings.dtype).itemsize
 
 
 def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = False) -> int:
@@ -55,9 +69,7 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     if own_kappa or model.conductors or not mesh.is_uniform:
         fields += 2 + axes + multigrid
     if scheme != "semi-implicit" or model.crowded:
-        unknowns = 1 + model.crowded
-        fields += 2 * unknowns * mixing_depth(cells) + 4 * unknowns + 5 + 2 * axes
-        fields += 2 * (multigrid - 1)
+        fields += _newton_fields(model, mesh, scheme, multigrid - 1)
     planes = -(-mesh.cells[0] // ranks) + 2 * (ranks > 1)
     return int(fields * planes * (cells // mesh.cells[0]) * (4 if narrow else 8))
 

@@ -1,5 +1,6 @@
 """Holds a backend against the NumPy reference: kernel by kernel, and over short runs."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +15,7 @@ from gpu_pnp.backends.reference.krylov import DONE
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.backends.sources import signatures
 from gpu_pnp.case.definition import Case
+from gpu_pnp.errors import PnpWarning
 from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.tools.probes import probe_cases
 
@@ -83,9 +85,11 @@ def _launch_on_noise(
 
 
 def _finish(case: Case, backend: Backend) -> list[HostArray]:
-    sim = Transient(case, BackendChoice(backend, {}))
-    while not sim.finished:
-        sim.step()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The Debye length", PnpWarning)  # probes are coarse
+        sim = Transient(case, BackendChoice(backend, {}))
+        while not sim.finished:
+            sim.step()
     fields = [sim.concentration, sim.potential, *sim.flux()]
     return [*map(backend.download, fields), np.array(sim.energy)]
 

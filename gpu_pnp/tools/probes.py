@@ -50,3 +50,8 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
         "time.end": 0.02,
     }
     yield "graded, with a smooth solid", base.updated(shaped)
+    unscreened = {
+        "medium.kappa": 1e-5,
+        "time": {"dt": 1e-7, "end": 1e-7, "scheme": "implicit"},
+    }
+    yield "far from neutral", base.updated(unscreened)

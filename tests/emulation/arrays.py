@@ -133,3 +133,4 @@ for _name in ("eq", "ne", "gt"):
     _plain = getattr(operator, _name)
     setattr(ndarray, f"__{_name}__", lambda a, b, f=_plain: compute(f, a, b))
 ndarray.__neg__ = lambda self: compute(operator.neg, self)
+ndarray.__abs__ = lambda self: compute(operator.abs, self)

@@ -92,7 +92,7 @@ def test_the_command_prints_plots_and_exports(tmp_path):
 
 def test_memory_ends_the_study_plainly_and_it_resumes(tmp_path):
     case, out = write_example(tmp_path, "double_layer"), tmp_path / "a.zarr"
-    with mock.patch.object(HostBackend, "free_memory", lambda self: 700_000):
+    with mock.patch.object(HostBackend, "free_memory", lambda self: 1_500_000):
         done = cli("converge", case, "-o", out)
     assert (done.returncode, "Memory ended the study" in done.stderr) == (3, True)
     stopped = xr.open_zarr(out).load()

@@ -14,6 +14,7 @@ def reservoir(cells: Cells, k: Arguments) -> None:
     mobility = k.scale * flat(k.diffusivity, k.cells) * k.aperture
     k.supply[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, -rise) * k.level, 0)
     k.drain[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, rise), 0)
+    k.rises[...] = rise
     k.diagonal.reshape(-1)[k.cells] += k.drain * boltzmann
     k.rhs.reshape(-1)[k.cells] += k.supply
 

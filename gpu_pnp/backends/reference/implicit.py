@@ -1,22 +1,51 @@
-"""Pointwise pieces of the nonlinear iteration and of step control."""
+"""Pieces of the nonlinear iteration and of step control."""
 
 import numpy as np
 
-from gpu_pnp.backends.reference.cells import Arguments, Cells, Totals
+from gpu_pnp.backends.reference.cells import (
+    Arguments,
+    Cells,
+    Totals,
+    matrix_diagonal,
+    reciprocal_or_zero,
+)
 
 
-def damped_sum(cells: Cells, k: Arguments) -> Totals:
-    whole, size = k.smooth + k.local, np.maximum(abs(k.local), 1)
-    kept = (1 + np.log(size)) / size
-    cells.put(k.out, k.smooth + k.local * np.where(k.fluid > 0, kept, 1))
-    return cells.dot(whole, whole), cells.peak(abs(whole)), cells.peak((k.fluid > 0) * abs(k.out))
+def damp_local(cells: Cells, k: Arguments) -> Totals:
+    ions = k.screening > 0
+    local = -k.gain / np.where(ions, k.screening, 1)
+    size = np.maximum(abs(local), 1)
+    kept = local * (1 + np.log(size)) / size
+    cells.put(k.gain, local)
+    cells.put(k.screening, kept)
+    return (cells.peak(ions * abs(k.potential - local + kept)),)
+
+
+def change_density(cells: Cells, k: Arguments) -> None:
+    rest = k.share * (k.change + k.valence * k.local)
+    exponent = np.minimum(rest, 0) - k.share * k.valence * k.kept
+    cells.put(k.density, k.density * (1 + np.maximum(rest, 0)) * np.exp(exponent))
+
+
+def extrapolate_density(cells: Cells, k: Arguments) -> None:
+    known = (k.now > 0) & (k.before > 0)
+    growth = k.extrapolation * np.where(known, np.log(k.now) - np.log(k.before), 0)
+    fall = k.extrapolation * k.valence * (k.potential_before - k.potential)
+    most = np.maximum(fall, 0) + np.log1p(abs(k.extrapolation))
+    cells.put(k.out, k.now * np.exp(np.minimum(growth, most)))
 
 
 def packing_mismatch(cells: Cells, k: Arguments) -> Totals:
-    solvent = np.exp(-k.crowding)
-    cells.put(k.mismatch, np.log(k.packed + solvent))
-    cells.put(k.vacant, solvent / (k.packed + solvent))
-    return cells.peak(k.packed), cells.peak(abs(k.mismatch))
+    solvent, fullest = np.exp(-k.crowding), cells.peak(k.packed)
+    total, inverse = k.packed + solvent, reciprocal_or_zero(k.mobile + solvent)
+    cells.put(k.mismatch, -np.log(total) * total * inverse)
+    cells.put(k.inverse, inverse)
+    cells.put(k.vacant, solvent * inverse)
+    return fullest, cells.peak(abs(np.log(total)))
+
+
+def largest_correction(cells: Cells, k: Arguments) -> Totals:
+    return (cells.peak(abs(k.residual) * reciprocal_or_zero(matrix_diagonal(cells, k))),)
 
 
 def step_error(cells: Cells, k: Arguments) -> Totals:

@@ -27,12 +27,22 @@ def mobility_ratio(mean: int, rise: Array) -> Array:
     return np.where(rise == 0, 1, rise / np.expm1(rise))
 
 
+def mobility_slope(mean: int, rise: Array) -> Array:
+    """-d ln(mobility_ratio) / d rise"""
+    if mean == GEOMETRIC:
+        return 0 * rise + 0.5
+    if mean != ENTROPIC:
+        return 1 / (1 + np.exp(rise if mean == ARITHMETIC else -rise))
+    series = 0.5 + rise / 12 - rise**3 / 720 + rise**5 / 30240 - rise**7 / 1209600
+    return np.where(abs(rise) < 0.25, series, (mobility_ratio(mean, -rise) - 1) / rise)
+
+
 def potential_energy(cells: Cells, k: Arguments) -> Totals:
     cells.put(k.out, k.valence * k.potential + k.excess + k.crowding)
     return cells.peak(k.out, k.fluid > 0), cells.peak(-k.out, k.fluid > 0)
 
 
-def _face_diffusivity(cells: Cells, k: Arguments, axis: int) -> Array:
+def face_diffusivity(cells: Cells, k: Arguments, axis: int) -> Array:
     mean = harmonic_mean(k.diffusivity, cells.high(k.diffusivity, axis))
     wet = np.minimum(k.fluid, cells.high(k.fluid, axis)) > 0
     return cells.linked(axis) * wet * k.apertures[axis] * mean
@@ -42,7 +52,7 @@ def assemble(cells: Cells, k: Arguments) -> None:
     factor, wet = np.exp(k.shift - k.energy), k.fluid > 0
     start = k.guess + k.extrapolation * (k.guess - k.guess_before)
     for axis in range(3):
-        mobility = k.scale[axis] * _face_diffusivity(cells, k, axis)
+        mobility = k.scale[axis] * face_diffusivity(cells, k, axis)
         rise = cells.high(k.energy, axis) - k.energy
         # Start from the neighbour that the mean is close to, so that nothing overflows.
         if k.mean in (HARMONIC, ENTROPIC):
@@ -60,13 +70,31 @@ def positivity_sweep(cells: Cells, k: Arguments) -> Totals:
     gathered = k.rhs + neighbour_sum(cells, k.weights, np.maximum(k.slotboom, 0))
     r, gross = k.rhs - apply_operator(cells, k, k.slotboom), diag * k.slotboom
     cells.put(k.out, np.where(diag == 0, 0, gathered / diag))
-    held = cells.dot(k.diagonal, k.out)
+    return _sweep_totals(cells, k, r, gross)
+
+
+def _sweep_totals(cells: Cells, k: Arguments, r: Array, gross: Array) -> Totals:
     return (
         cells.total(k.rhs),
-        held,
+        cells.dot(k.diagonal, k.out),
         cells.squares(r, k.row_scale),
         cells.squares(gross, k.row_scale),
+        cells.total(np.maximum(abs(r) - k.rounding * abs(gross), 0)),
     )
+
+
+def drift_sweep(cells: Cells, k: Arguments) -> Totals:
+    diag, gathered = k.diagonal, k.rhs
+    for axis in cells.axes:
+        weight = k.weights[axis]
+        rise = np.where(weight > 0, cells.high(k.energy, axis) - k.energy, 0)
+        forth, back = (weight * mobility_ratio(k.mean, each) for each in (rise, -rise))
+        diag = diag + forth + cells.low(back, axis)
+        gathered = (
+            gathered + back * cells.high(k.density, axis) + cells.low(forth * k.density, axis)
+        )
+    cells.put(k.out, np.where(diag == 0, 0, gathered / diag))
+    return _sweep_totals(cells, k, gathered - diag * k.density, diag * k.density)
 
 
 def concentration(cells: Cells, k: Arguments) -> Totals:
@@ -79,7 +107,7 @@ def face_flux(cells: Cells, k: Arguments) -> Totals:
     for axis, inverse in enumerate(k.inverse_distance):
         near, far = k.density, cells.high(k.density, axis)
         rise = cells.high(k.energy, axis) - k.energy
-        mobility = inverse * _face_diffusivity(cells, k, axis)
+        mobility = inverse * face_diffusivity(cells, k, axis)
         net = mobility_ratio(k.mean, rise) * near - mobility_ratio(k.mean, -rise) * far
         flux = np.where(mobility > 0, mobility * net, 0)
         fall = np.log(near) - np.log(far) - rise

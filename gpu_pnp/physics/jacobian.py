@@ -1,0 +1,309 @@
+"""The coupled equations of one step, and their derivative. In each cell, with m = c * fluid volume:
+
+    storage (m - m_start) + dt outflow = dt source      for each species
+    K psi - sum q m = fixed charge                      K is Poisson's operator
+    sum volume c + exp(-crowding) = 1
+
+A change is given as w = dc / c for each species, and as the changes of psi and of the crowding.
+
+The current is the sum of q times the first equations and of the storage times the second. The ions'
+charge cancels in it, so it is formed without that charge: in cells far wider than the Debye length
+its rounding would hide all else.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from gpu_pnp.backends.base import Array, FieldOrConstant, Launch, in_turn
+from gpu_pnp.physics.openings import Reservoir
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.species import GridSpecies
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Forces, TimeStep
+
+
+class Unknowns(NamedTuple):
+    """A field for each unknown, or for its equation. One that is not solved for is 0.0."""
+
+    ions: Sequence[Array]
+    potential: FieldOrConstant
+    crowding: FieldOrConstant
+
+
+class Contact(NamedTuple):
+    """A species' reservoir, linearised. The arrays are by face."""
+
+    reservoir: Reservoir
+    leaving: Array  # the flow out of the cell
+    ties: Array  # the weight between the cell and the reservoir
+    grip: Array  # how far the face keeps its potential when the cell's changes
+
+
+class Carrier:
+    """A species that can move, and that acts on the others by its charge or its size."""
+
+    density: Array  # c where it can move, and 0 elsewhere
+    amount: Array  # that times the cell's fluid
+    step: TimeStep
+
+    def __init__(self, problem: Problem, species: GridSpecies, margin: float) -> None:
+        self._problem, self.species, domain = problem, species, problem.domain
+        self.valence, self.volume = species.valence, species.volume * (1 + margin)
+        self.weights, self._near, self._far = (domain.faces() for _ in range(3))
+        self.contacts = [
+            Contact(each, *(each.terminal.allocate() for _ in range(3)))
+            for each in species.reservoirs
+        ]
+        self.is_held_in_places = species.slowest == 0 or species.diffusivity.sampler.timed
+        self._mobile = domain.field() if self.is_held_in_places else None
+        self._weighed = None if problem.geometry.is_whole else domain.field()
+        # Of the volume in a cell that can change hands.
+        self.share = domain.field() if self.volume else 0.0
+
+    def keep_mobile(self, field: Array, time: float, out: Array) -> None:
+        diffusivity = self.species.diffusivity.at(time)
+        if isinstance(diffusivity, float):
+            self._problem.domain.combine(out, (float(diffusivity > 0), field))
+        else:
+            out[...] = self._problem.domain.backend.xp.where(diffusivity > 0, field, 0)
+
+    def linearise(self, density: Array, forces: Forces, step: TimeStep, restraint: float) -> None:
+        """The species' openings must have been connected with the same forces and step."""
+        problem, domain, species = self._problem, self._problem.domain, self.species
+        self.density = self.amount = density
+        self.step = step
+        if self._mobile is not None:
+            self.keep_mobile(density, forces.time, self._mobile)
+            self.density = self.amount = self._mobile
+        if self._weighed is not None:
+            domain.multiplying(self._weighed, self.density, problem.geometry.fluid)()
+            self.amount = self._weighed
+        with domain.work.borrow() as (energy,):
+            problem.transport.potential_energy(species, forces, energy)
+            domain.launch(
+                "face_response",
+                energy=energy,
+                density=self.density,
+                diffusivity=species.diffusivity.at(forces.time),
+                fluid=problem.geometry.fluid,
+                apertures=problem.geometry.apertures,
+                mean=problem.model.settings.mean,
+                scale=[step.dt * coupling for coupling in domain.mesh.couplings],
+                weights=self.weights,
+                near=self._near,
+                far=self._far,
+            )
+        for faces in (self.weights, self._near, self._far):
+            domain.exchange(faces[domain.x_axis])
+        for each, leaving, ties, grip in self.contacts:
+            if each.terminal.wall.potential is None:
+                grip.fill(restraint)
+            else:
+                grip[...] = each.terminal.depth * each.terminal.conductance
+            domain.launch(
+                "reservoir_response",
+                each.terminal.box,
+                cells=each.terminal.cells,
+                supply=each.supply,
+                drain=each.drain,
+                rises=each.rises,
+                mean=problem.model.settings.mean,
+                density=self.density,
+                leaving=leaving,
+                ties=ties,
+            )
+
+    @property
+    def storage(self) -> FieldOrConstant:
+        """A pore at equilibrium has none: its mass is an equation of its own."""
+        step = self.step
+        if step.at_equilibrium is not None:
+            return 0.0
+        return step.storage if step.storage_field is None else step.storage_field
+
+    def given(self, start: Array, time: float, out: Array) -> None:
+        """The part of this species' equation that no unknown changes."""
+        domain, species = self._problem.domain, self.species
+        domain.multiplying(out, self.storage, start)()
+        if species.has_source:
+            domain.combine(out, (1.0, out), (self.step.dt, species.source.at(time)))
+        self._problem.geometry.weigh(out)
+        for opening in species.given_fluxes:
+            opening.terminal.add_to(out, opening.supply)
+
+    def subtracting(
+        self,
+        change: Array,
+        fields: Unknowns,
+        base: FieldOrConstant,
+        out: Array,
+        current: tuple[float, Array] | None,
+    ) -> list[Launch]:
+        """out = base - this species' row times the change. `current` comes with its storage."""
+        domain, (shared_storage, total) = self._problem.domain, current or (0.0, out)
+        shared = {"change": change, "potential": fields.potential, "crowding": fields.crowding}
+        shared |= {"valence": self.valence, "out": out, "current": total}
+        shared["carried"] = self.valence if current else 0.0
+        launches = [
+            domain.bind(
+                "linear_outflow",
+                **shared,
+                weights=self.weights,
+                near=self._near,
+                far=self._far,
+                amount=self.amount,
+                storage=self.storage,
+                base=base,
+                shared_storage=shared_storage,
+            )
+        ]
+        for each, leaving, ties, grip in self.contacts:
+            faces = {"cells": each.terminal.cells, "leaving": leaving, "ties": ties, "grip": grip}
+            launches.append(domain.bind("linear_drain", None, each.terminal.box, **shared, **faces))
+        return launches
+
+
+class Jacobian:
+    """The equations about one state. Volumes count as larger by the share `margin`."""
+
+    def __init__(self, problem: Problem, moves_potential: bool, margin: float) -> None:
+        self._problem, self._domain, self._margin = problem, problem.domain, margin
+        self.moves_potential = moves_potential
+        self.carriers = [
+            Carrier(problem, each, margin)
+            for each in problem.species
+            if (each.valence * moves_potential or each.volume) and each.can_move
+        ]
+        self.vacant = problem.domain.field() if problem.model.crowded else 0.0
+        self.storage = 0.0  # that the current is formed with
+
+    @property
+    def size(self) -> int:
+        return len(self.carriers) + self.moves_potential + self._problem.model.crowded
+
+    def unknowns(self, arrays: Sequence[Array]) -> Unknowns:
+        count = len(self.carriers)
+        return Unknowns(
+            arrays[:count],
+            arrays[count] if self.moves_potential else 0.0,
+            arrays[-1] if self._problem.model.crowded else 0.0,
+        )
+
+    def linearise(
+        self, state: State, forces: Forces, steps: Sequence[TimeStep], restraint: float
+    ) -> None:
+        """`restraint` is the grip of a wall that has no potential, which in truth is 0."""
+        for carrier in self.carriers:
+            index = carrier.species.index
+            carrier.linearise(state.densities[index], forces, steps[index], restraint)
+        stored = [each.step for each in self.carriers if each.step.at_equilibrium is None]
+        self.storage = max((step.storage for step in stored), default=0.0)
+
+    def packing_residual(self, state: State, out: Array) -> tuple[float, float]:
+        """Also sets the shares. Returns the largest packing, and the largest mismatch."""
+        domain = self._domain
+        with domain.work.borrow() as (inverse,):
+            self._problem.packing(state, out, self._margin)
+            domain.combine(inverse, *[(each.volume, each.density) for each in self.carriers])
+            fullest, worst = domain.measure(
+                "packing_mismatch",
+                packed=out,
+                mobile=inverse,
+                crowding=state.crowding,
+                mismatch=out,
+                inverse=inverse,
+                vacant=self.vacant,
+            )
+            for each in self.carriers:
+                if each.volume:
+                    domain.multiplying(each.share, each.density, inverse, scale=each.volume)()
+        return fullest / (1 + self._margin), worst
+
+    def residual(
+        self,
+        start: State,
+        state: State,
+        time: float,
+        net_charge: float,
+        rows: Unknowns,
+        current: Array | None,
+    ) -> None:
+        """Of all but the packing. A uniform background cancels `net_charge`."""
+        for carrier, row in zip(self.carriers, rows.ions, strict=True):
+            carrier.given(start.densities[carrier.species.index], time, row)
+        if self.moves_potential:
+            self._field_residual(state, time, net_charge, rows, current)
+        with self._domain.work.borrow() as (ones,):
+            ones.fill(1)  # the flows are linear in c, so they are their own change at w = 1
+            for carrier, row in zip(self.carriers, rows.ions, strict=True):
+                if carrier.is_held_in_places:
+                    carrier.keep_mobile(row, time, row)
+                for reservoir in carrier.species.reservoirs:
+                    reservoir.terminal.add_to(row, reservoir.supply)
+                    if current is not None:
+                        reservoir.terminal.add_to(current, reservoir.supply, carrier.valence)
+                frozen, summed = Unknowns((), 0.0, 0.0), self._with_storage(current)
+                in_turn(carrier.subtracting(ones, frozen, row, row, summed))()
+
+    def _field_residual(
+        self, state: State, time: float, net_charge: float, rows: Unknowns, current: Array | None
+    ) -> None:
+        problem, domain, out = self._problem, self._domain, rows.potential
+        moving = [each.species.index for each in self.carriers]
+
+        def add_ions(carriers: bool) -> None:
+            for species, density in zip(problem.species, state.densities, strict=True):
+                if species.valence and (species.index in moving) == carriers:
+                    domain.multiplying(out, density, problem.geometry.fluid, out, species.valence)()
+
+        domain.combine(out, (1.0, problem.poisson.fixed_charge.at(time)))
+        add_ions(carriers=False)
+        if current is not None:  # the charges that cancel come first, to round alike in each round
+            given = zip((each.valence for each in self.carriers), rows.ions, strict=True)
+            domain.combine(current, *given, (self.storage, out))
+        add_ions(carriers=True)
+        with domain.work.borrow() as (field,):
+            field.fill(0)
+            for terminal in problem.poisson.terminals:
+                terminal.add_to(field, terminal.supply)
+            self.subtracting_field(state.potential, field, field)()
+            if net_charge:
+                problem.geometry.measures.remove_net(field, net_charge)
+            domain.combine(out, (1.0, out), (1.0, field))
+            if current is not None:
+                domain.combine(current, (1.0, current), (self.storage, field))
+
+    def _with_storage(self, current: Array | None) -> tuple[float, Array] | None:
+        return None if current is None else (self.storage, current)
+
+    # ---- Rows of the derivative, as launches that subtract them from `rows`.
+
+    def subtracting_field(self, potential: Array, base: Array, out: Array) -> Launch:
+        operator = self._problem.poisson.operator
+        return self._domain.bind("residual", **operator.with_norm, rhs=base, x=potential, r=out)
+
+    def subtracting_transport(
+        self,
+        change: Unknowns,
+        rows: Unknowns,
+        current: Array | None = None,
+        from_zero: bool = False,
+    ) -> list[Launch]:
+        fields = [each for each in change[1:] if not isinstance(each, float)]
+        launches: list[Launch] = [partial(self._domain.exchange, each) for each in fields]
+        for carrier, ion, row in zip(self.carriers, change.ions, rows.ions, strict=True):
+            base = 0.0 if from_zero else row
+            launches += carrier.subtracting(ion, change, base, row, self._with_storage(current))
+        return launches
+
+    def subtracting_ions(self, ions: Sequence[Array], rows: Unknowns) -> list[Launch]:
+        """What the ions' changes do to the charge and the packing."""
+        multiplying, launches = self._domain.multiplying, []
+        for carrier, ion in zip(self.carriers, ions, strict=True):
+            if carrier.valence and self.moves_potential:
+                charge = rows.potential
+                launches.append(multiplying(charge, carrier.amount, ion, charge, carrier.valence))
+            if carrier.volume:
+                launches.append(multiplying(rows.crowding, carrier.share, ion, rows.crowding, -1.0))
+        return launches

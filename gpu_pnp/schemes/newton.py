@@ -1,0 +1,217 @@
+"""One Newton step on the coupled equations, by left-preconditioned GMRES.
+
+The preconditioned residual is an estimate of the error itself, in kT. The plain one would weigh the
+equations of two cells by as much as (h / Debye length)^2.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+
+from gpu_pnp.backends.base import FieldOrConstant, Launch, in_turn
+from gpu_pnp.grid.domain import Call
+from gpu_pnp.linear.gmres import Gmres
+from gpu_pnp.physics.jacobian import Jacobian
+from gpu_pnp.physics.ledger import Ledger
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.physics.state import State
+from gpu_pnp.physics.transport import Forces, TimeStep
+from gpu_pnp.schemes.levels import PoreLevels
+from gpu_pnp.schemes.preconditioner import BlockPreconditioner
+
+_LONGEST_STEP = 20.0  # in kT
+_LOOSEST, _TIGHTEST = 0.1, 1e-4  # reductions that a step asks of GMRES
+_ROUNDINGS = 16
+_FAINT = 1e-3  # in kT
+_LARGE_POTENTIAL = 100.0  # in kT; beyond it, changes of psi are judged against its size
+
+
+class Errors(NamedTuple):
+    """The largest change that each residual asks for, in kT."""
+
+    whole: float  # all of them together, through the preconditioner
+    poisson: float
+    gauss: float
+    packing: float
+    round_off: float  # what rounding alone leaves of those
+    fullest: float  # the largest packing itself
+    signal: float  # the size of psi, kept between _FAINT and 1
+
+    @property
+    def largest(self) -> float:
+        return max(self.whole, self.poisson, self.gauss, self.packing)
+
+
+class Newton:
+    """J change = -residual. Volumes count as larger by the share `margin`."""
+
+    def __init__(
+        self, problem: Problem, ledger: Ledger, moves_potential: bool, margin: float
+    ) -> None:
+        self._problem, self._domain, self._margin = problem, problem.domain, margin
+        self._jacobian = jacobian = Jacobian(problem, moves_potential, margin)
+        self._levels = PoreLevels(problem, jacobian, ledger)
+        self._preconditioner = BlockPreconditioner(problem, jacobian, self._levels)
+        self._gmres = Gmres(problem.domain, jacobian.size)
+        self._per_ion = problem.domain.field()
+        self._unit = 1.0  # of psi, in kT
+        self.carriers = [each.species.index for each in jacobian.carriers]
+        self._has_loose_wall = any(each.species.loose_walls for each in jacobian.carriers)
+        self.cycles = 0  # of multigrid, so far
+
+    @contextmanager
+    def linearised(
+        self, start: State, state: State, forces: Forces, steps: Sequence[TimeStep], error: float
+    ) -> Iterator[Errors]:
+        """About a state that a transport solve with these forces has just left.
+
+        `error` is the last round's. `advance` may be called once, inside.
+        """
+        jacobian, size = self._jacobian, self._jacobian.size
+        # A reservoir without a potential can leave a steady level all but free. Holding it in
+        # proportion to the error keeps it from straying, as in Levenberg and Marquardt's method.
+        self._may_stray = self._has_loose_wall and not all(step.is_timed for step in steps)
+        restrains = self._may_stray and self._problem.model.grounded
+        jacobian.linearise(state, forces, steps, restrains * min(max(error, _TIGHTEST), 1.0))
+        with self._domain.work.borrow(2 * size + 3) as arrays:
+            self._fields, self._rows = arrays[:size], jacobian.unknowns(arrays[size : 2 * size])
+            self._change, self._work = jacobian.unknowns(self._fields), arrays[2 * size :]
+            yield self._measure(start, state, forces.time)
+
+    def _measure(self, start: State, state: State, time: float) -> Errors:
+        domain, jacobian, rows = self._domain, self._jacobian, self._rows
+        preconditioner, fullest, packing = self._preconditioner, 0.0, 0.0
+        if self._problem.model.crowded:
+            fullest, packing = jacobian.packing_residual(state, rows.crowding)
+        extent = domain.statistics(state.potential)
+        size = max(extent.most, -extent.least)
+        self._unit = max(size / _LARGE_POTENTIAL, 1.0)
+        net = self._levels.linearise(state, time)
+        preconditioner.refresh()
+        self._current = self._work[2] if preconditioner.conducts else None
+        jacobian.residual(start, state, time, net, rows, self._current)
+        if self._current is not None:
+            self._levels.correct_current(self._current, rows)
+        poisson, gauss = 0.0, self._levels.error
+        if jacobian.moves_potential:
+            operator = preconditioner.screened.operator.arguments
+            (poisson,) = domain.measure("largest_correction", **operator, residual=rows.potential)
+        self._precondition = in_turn(
+            preconditioner.solving(rows, self._current, self._change, self._work)
+        )
+        self._precondition()
+        self.cycles += preconditioner.cycles
+        self._set_weights()
+        whole = self._largest([Call("gmres_pack", each | {"sign": 1.0}) for each in self._parts])
+        energy = abs(self._problem.valences).max() * min(size, _LARGE_POTENTIAL)
+        round_off = _ROUNDINGS * domain.epsilon * (1 + float(energy))
+        return Errors(
+            whole,
+            poisson / self._unit,
+            gauss / self._unit,
+            packing,
+            round_off,
+            fullest,
+            min(max(size, _FAINT), 1.0),
+        )
+
+    def _largest(self, calls: list[Call]) -> float:
+        return max(each[0] for each in self._domain.measure_all(calls))
+
+    def _set_weights(self) -> None:
+        """An ion counts by its share of the ions in a cell, as long as those screen at all."""
+        problem, carriers, per_ion = self._problem, self._jacobian.carriers, self._per_ion
+        floor = problem.poisson.least_kappa / max(problem.mesh.size) ** 2
+        ions = [(1.0, each.density) for each in carriers if each.valence]
+        self._domain.combine(per_ion, (floor, 1.0), *ions)
+        own = self._domain.own(per_ion)
+        own[...] = 1 / own
+        weights: list[tuple[FieldOrConstant, FieldOrConstant]] = [
+            (each.density, per_ion if each.valence else each.volume) for each in carriers
+        ]
+        weights += [(1.0, 1 / self._unit)] * self._jacobian.moves_potential
+        weights += [(1.0, 1.0)] * problem.model.crowded
+        self._parts = [
+            {"x": field, "a": a, "b": b, "part": part}
+            for field, (a, b), part in zip(self._fields, weights, self._gmres.parts, strict=True)
+        ]
+
+    def _multiplying(self) -> Launch:
+        """GMRES's vector times the Jacobian, and then the preconditioner."""
+        domain, jacobian, change, rows = self._domain, self._jacobian, self._change, self._rows
+        launches = [domain.bind("gmres_unpack", **each) for each in self._parts]
+        if jacobian.moves_potential:
+            launches += [
+                partial(rows.potential.fill, 0),
+                jacobian.subtracting_field(change.potential, rows.potential, rows.potential),
+            ]
+        launches.append(partial(self._levels.take_rows_of, change.ions, rows.potential))
+        if self._current is not None:
+            launches.append(domain.combining(self._current, (jacobian.storage, rows.potential)))
+        if self._problem.model.crowded:
+            launches.append(domain.multiplying(rows.crowding, jacobian.vacant, change.crowding))
+        launches += jacobian.subtracting_transport(change, rows, self._current, from_zero=True)
+        launches += jacobian.subtracting_ions(change.ions, rows)
+        launches.append(self._precondition)
+        launches += [domain.bind("gmres_pack", **each, sign=-1.0) for each in self._parts]
+        return in_turn(launches)
+
+    def advance(self, state: State, error: float, aim: float) -> float:
+        """Takes the step, damped where it is long. Returns its full size."""
+        # Newton's step leaves about the square of the error, so solving further is wasted.
+        reduction = min(max(error, 0.1 * aim / error, _TIGHTEST), _LOOSEST)
+        iterations = self._gmres.solve(
+            self._multiplying(), _TIGHTEST if self._may_stray else reduction
+        )
+        self.cycles += iterations * self._preconditioner.cycles
+        size = self._largest([Call("gmres_unpack", each) for each in self._parts])
+        self._move(state)
+        if self._problem.model.crowded:
+            self._fill_cells(state)
+        return size
+
+    def _move(self, state: State) -> None:
+        domain, change, (local, kept, _) = self._domain, self._change, self._work
+        pairs = list(zip(self._jacobian.carriers, change.ions, strict=True))
+        moves = self._jacobian.moves_potential
+        local.fill(0)
+        for carrier, ion in pairs:
+            domain.multiplying(local, carrier.density, ion, local, carrier.valence * moves)()
+        domain.combine(kept, *[(each.valence**2 * moves, each.density) for each, _ in pairs])
+        (longest,) = domain.measure(
+            "damp_local", gain=local, screening=kept, potential=change.potential
+        )
+        share = _LONGEST_STEP / max(longest / self._unit, _LONGEST_STEP)
+        if moves:
+            domain.combine(change.potential, (1.0, change.potential), (-1.0, local), (1.0, kept))
+            domain.combine(state.potential, (1.0, state.potential), (share, change.potential))
+        if self._problem.model.crowded:
+            domain.combine(state.crowding, (1.0, state.crowding), (share, change.crowding))
+        for carrier, ion in pairs:
+            domain.launch(
+                "change_density",
+                density=state.densities[carrier.species.index],
+                change=ion,
+                valence=carrier.valence,
+                local=local,
+                kept=kept,
+                share=share,
+            )
+
+    def _fill_cells(self, state: State) -> None:
+        """Scales ions and solvent alike to fill each cell, which leaves c exp(S) as it is."""
+        domain, (packed, inverse, vacant) = self._domain, self._work
+        self._problem.packing(state, packed, self._margin)
+        domain.launch(
+            "packing_mismatch",
+            packed=packed,
+            mobile=packed,
+            crowding=state.crowding,
+            mismatch=packed,
+            inverse=inverse,
+            vacant=vacant,
+        )
+        domain.combine(state.crowding, (1.0, state.crowding), (-1.0, packed))
+        for index in self.carriers:
+            domain.multiplying(state.densities[index], state.densities[index], inverse)()

@@ -1,0 +1,273 @@
+"""An approximate inverse of the Jacobian, from one multigrid cycle for each of its blocks.
+
+Without its drift terms the Jacobian is symmetric in d = d psi and u = w + q d + d crowding:
+
+    (storage m + L) u = r + storage m q d       L = -div(weight grad), for each species
+    (K + s) d = r + sum q m u                   s = sum q^2 m, less what a full cell cannot screen
+
+Solving these in turn is slow for changes that leave c alone, which are therefore found first:
+
+    conduction, u = q phi and d = phi:  (sum q^2 L + storage K') phi = the current's residual
+    pressure, u = d crowding = pi:      (sum volume (L + storage m vacant)) pi = sum volume r
+
+K' is K with its ties to the terminals replaced by the double layers' capacitance s zeta, where
+zeta = (K + s)^-1 ties is the share of phi that drops across those layers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
+from gpu_pnp.linear.multigrid import Multigrid
+from gpu_pnp.linear.system import Operator
+from gpu_pnp.physics.jacobian import Carrier, Jacobian, Unknowns
+from gpu_pnp.physics.problem import Problem
+from gpu_pnp.schemes.levels import PoreLevels
+
+
+class _Block:
+    def __init__(self, problem: Problem, like: Operator, weights: tuple[Array, ...]) -> None:
+        domain = problem.domain
+        self.diagonal, self.bulk, self.weights = domain.field(), domain.field(), weights
+        self.operator = replace(like, diagonal=self.diagonal, weights=weights, bulk=self.bulk)
+        self.operator.bulk_scale = self.operator.bulk_weight = 1.0
+        self.multigrid = Multigrid(domain, self.operator)
+
+
+class BlockPreconditioner:
+    """Follows a `Jacobian`. Call `refresh` after each of its linearisations."""
+
+    def __init__(self, problem: Problem, jacobian: Jacobian, levels: PoreLevels) -> None:
+        self._problem, self._domain = problem, problem.domain
+        self._jacobian, self._levels, self._carriers = jacobian, levels, jacobian.carriers
+        like = problem.transport.operator
+        self._ions = [_Block(problem, like, each.weights) for each in self._carriers]
+        self._crowded, self._moves_potential = problem.model.crowded, jacobian.moves_potential
+        self._is_charged = self._moves_potential and any(each.valence for each in self._carriers)
+        both = self._crowded and self._moves_potential
+        # sum q m, and sum q share
+        self._charge, self._bulky = (self._domain.field() if both else 0.0 for _ in range(2))
+        self._in_time = False
+
+    @cached_property
+    def screened(self) -> _Block:
+        poisson = self._problem.poisson.operator
+        return _Block(self._problem, poisson, poisson.weights)
+
+    @cached_property
+    def _conduction(self) -> _Block:
+        return _Block(self._problem, self._problem.transport.operator, self._domain.faces())
+
+    @cached_property
+    def _pressure(self) -> _Block:
+        return _Block(self._problem, self._problem.transport.operator, self._domain.faces())
+
+    @cached_property
+    def _layer_share(self) -> Array:
+        return self._domain.field()
+
+    @cached_property
+    def _filled(self) -> Array:
+        return self._domain.field()
+
+    @cached_property
+    def _conducts_when_steady(self) -> bool:
+        """Whether some ions are free to follow psi, with no reservoir or pore to say otherwise."""
+        charged = [each for each in self._carriers if each.valence]
+        walls = [each.terminal.wall for ion in charged for each in ion.species.reservoirs]
+        floating = any(wall.potential is None or wall.stern_length for wall in walls)
+        return (floating and self._problem.model.grounded) or any(
+            each.is_held_in_places for each in charged
+        )
+
+    @property
+    def conducts(self) -> bool:
+        """Whether it needs the current's residual."""
+        return self._is_charged and (self._in_time or self._conducts_when_steady)
+
+    @property
+    def _presses(self) -> bool:
+        return self._crowded and self._in_time
+
+    @property
+    def cycles(self) -> int:
+        return len(self._ions) + self._moves_potential + self.conducts + self._presses
+
+    # ---- Operators
+
+    def refresh(self) -> None:
+        self._in_time = self._jacobian.storage == 1
+        if self._moves_potential:
+            self._refresh_screened()
+        # For now each bulk holds only the storage that keeps a sealed pore from being singular.
+        for block, carrier, sealed in zip(
+            self._ions, self._carriers, self._levels.sealed, strict=True
+        ):
+            self._domain.combine(block.bulk, (self._least_storage(carrier), carrier.amount))
+            if not sealed.all():
+                self._problem.transport.pores.adjust(block.bulk, 1.0 * sealed, 0.0)
+        if self.conducts:
+            self._refresh_conduction()
+        if self._presses:
+            self._refresh_pressure()
+        for block, carrier in zip(self._ions, self._carriers, strict=True):
+            self._domain.multiplying(block.bulk, carrier.storage, carrier.amount, block.bulk)()
+            self._finish(block, [float(each is carrier) for each in self._carriers])
+
+    def _least_storage(self, carrier: Carrier) -> float:
+        """That of a step far longer than diffusion across the box, but still clear of rounding."""
+        rate = carrier.species.fastest / max(self._domain.mesh.size) ** 2
+        return float(carrier.step.dt * rate * self._domain.epsilon**0.25)
+
+    def _finish(self, block: _Block, weights: Sequence[float], by_field: bool = False) -> None:
+        """Adds the reservoirs' ties. `by_field`: only as far as their walls hold the potential."""
+        block.diagonal[...] = block.bulk
+        for weight, carrier in zip(weights, self._carriers, strict=True):
+            for reservoir, _, ties, grip in carrier.contacts if weight else ():
+                reservoir.terminal.add_to(block.diagonal, ties * grip if by_field else ties, weight)
+        block.multigrid.refresh()
+
+    def _add_up(self, block: _Block, weights: Sequence[float], field_weight: float = 0.0) -> None:
+        """Adds the species' face weights and least storage, and Poisson's face weights."""
+        domain, pairs = self._domain, list(zip(weights, self._ions, strict=True))
+        domain.combine(block.bulk, (1.0, block.bulk), *[(w, ion.bulk) for w, ion in pairs])
+        pairs += [(field_weight, self.screened)] if field_weight else []
+        for axis in range(domain.x_axis, 3):
+            domain.combine(block.weights[axis], *[(w, each.weights[axis]) for w, each in pairs])
+        domain.exchange(block.weights[domain.x_axis])
+
+    def _refresh_screened(self) -> None:
+        domain, block, carriers = self._domain, self.screened, self._carriers
+        domain.combine(block.bulk, *[(each.valence**2, each.amount) for each in carriers])
+        if self._crowded:
+            domain.combine(self._charge, *[(each.valence, each.amount) for each in carriers])
+            domain.combine(self._bulky, *[(each.valence, each.share) for each in carriers])
+            domain.multiplying(block.bulk, self._charge, self._bulky, block.bulk, -1.0)()
+            domain.launch("drop_negative", x=block.bulk, weight=1.0)
+        ties = self._problem.poisson.operator.diagonal
+        domain.combine(block.diagonal, (1.0, ties), (1.0, block.bulk))
+        block.multigrid.refresh()
+
+    def _refresh_conduction(self) -> None:
+        domain, block, storage = self._domain, self._conduction, self._jacobian.storage
+        if self._problem.model.grounded:
+            with domain.work.borrow() as (spare,):
+                ties = self._problem.poisson.operator.diagonal
+                self.screened.multigrid.cycle(ties, self._layer_share, spare)()
+            domain.launch("drop_negative", x=self._layer_share, weight=1.0)
+        domain.multiplying(block.bulk, self.screened.bulk, self._layer_share, scale=storage)()
+        squares = [each.valence**2 for each in self._carriers]
+        self._add_up(block, squares, storage)
+        self._finish(block, squares, by_field=True)
+
+    def _refresh_pressure(self) -> None:
+        domain, block = self._domain, self._pressure
+        volumes = [each.volume for each in self._carriers]
+        domain.combine(self._filled, *[(each.volume, each.amount) for each in self._carriers])
+        domain.multiplying(block.bulk, self._filled, self._jacobian.vacant)()
+        self._add_up(block, volumes)
+        self._finish(block, volumes)
+
+    # ---- Application
+
+    def solving(
+        self, rows: Unknowns, current: Array | None, change: Unknowns, work: Sequence[Array]
+    ) -> list[Launch]:
+        """`change` from `rows`, which are used up, as are the three `work` fields.
+
+        `current` may be the last of those.
+        """
+        domain, jacobian, (found, spare, _) = self._domain, self._jacobian, work
+        fields = [each for each in change[1:] if not isinstance(each, float)]
+        started = self.conducts or self._presses
+        launches: list[Launch] = []
+        if current is not None:
+            launches += self._conducting(rows, current, change, work)
+        else:
+            launches += [partial(each.fill, 0) for each in fields + [*change.ions] * started]
+        if self._presses:
+            launches += self._pressing(rows, change, work)
+        if started:
+            launches += jacobian.subtracting_transport(change, rows)
+        for block, row, ion in zip(self._ions, rows.ions, change.ions, strict=True):
+            launches.append(block.multigrid.cycle(row, found if started else ion, spare))
+            launches += [domain.combining(ion, (1.0, ion), (1.0, found))] if started else []
+        if self._levels.sealed.any():
+            launches.append(partial(self._levels.solve_contents, change.ions))
+        if self.conducts:
+            launches.append(
+                jacobian.subtracting_field(change.potential, rows.potential, rows.potential)
+            )
+        if started and self._crowded:
+            packing = rows.crowding
+            launches.append(domain.multiplying(packing, jacobian.vacant, change.crowding, packing))
+        launches += jacobian.subtracting_ions(change.ions, rows)
+        launches += self._screening(rows, change, work)
+        return [*launches, partial(self._levels.solve_levels, change, spare)]
+
+    def _conducting(
+        self, rows: Unknowns, current: Array, change: Unknowns, work: Sequence[Array]
+    ) -> list[Launch]:
+        domain, (phi, spare, _), share = self._domain, work, self._layer_share
+        launches, charge = [], rows.potential
+        if self._crowded:
+            launches.append(domain.multiplying(spare, self._charge, rows.crowding, charge))
+            charge = spare
+        launches.append(
+            domain.multiplying(current, share, charge, current, -self._jacobian.storage)
+        )
+        if not self._problem.model.grounded:
+            launches.append(partial(self._problem.geometry.measures.remove_net, current))
+        layer = current
+        launches += [
+            self._conduction.multigrid.cycle(current, phi, spare),
+            domain.multiplying(layer, share, phi),
+            domain.combining(change.potential, (1.0, phi), (-1.0, layer)),
+        ]
+        if self._crowded:
+            launches.append(domain.multiplying(change.crowding, self._bulky, layer))
+        for carrier, ion in zip(self._carriers, change.ions, strict=True):
+            launches.append(
+                domain.combining(ion, (carrier.valence, layer), (-1.0, change.crowding))
+            )
+        return launches
+
+    def _pressing(self, rows: Unknowns, change: Unknowns, work: Sequence[Array]) -> list[Launch]:
+        domain, (pressure, spare, rhs) = self._domain, work
+        volumes = [each.volume for each in self._carriers]
+        return [
+            domain.combining(rhs, *zip(volumes, rows.ions, strict=True)),
+            domain.multiplying(rhs, self._filled, rows.crowding, rhs, -1.0),
+            self._pressure.multigrid.cycle(rhs, pressure, spare),
+            domain.multiplying(spare, self._jacobian.vacant, pressure),
+            domain.combining(
+                change.crowding, (1.0, change.crowding), (1.0, pressure), (-1.0, spare)
+            ),
+            *(domain.combining(ion, (1.0, ion), (1.0, spare)) for ion in change.ions),
+        ]
+
+    def _screening(self, rows: Unknowns, change: Unknowns, work: Sequence[Array]) -> list[Launch]:
+        """The change of psi and of the crowding at fixed u."""
+        domain, launches = self._domain, []
+        potential: FieldOrConstant = 0.0
+        relief = rows.crowding  # minus the change of the crowding
+        if self._moves_potential:
+            potential, spare, charge = *work[:2], rows.potential
+            if self._crowded:
+                launches.append(domain.multiplying(charge, self._charge, relief, charge))
+            launches += [
+                self.screened.multigrid.cycle(charge, potential, spare),
+                domain.combining(change.potential, (1.0, change.potential), (1.0, potential)),
+            ]
+            if self._crowded:
+                launches.append(domain.multiplying(relief, self._bulky, potential, relief))
+        if self._crowded:
+            launches.append(
+                domain.combining(change.crowding, (1.0, change.crowding), (-1.0, relief))
+            )
+        for carrier, ion in zip(self._carriers, change.ions, strict=True):
+            launches.append(
+                domain.combining(ion, (1.0, ion), (-carrier.valence, potential), (1.0, relief))
+            )
+        return launches
