@@ -21,7 +21,7 @@ from gpu_pnp.schemes.levels import PoreLevels
 from gpu_pnp.schemes.preconditioner import BlockPreconditioner
 
 _LONGEST_STEP = 20.0  # in kT
-_LOOSEST, _TIGHTEST = 0.1, 1e-4  # reductions that a step asks of GMRES
+_LOOSEST, _TIGHTEST = 0.03, 1e-4  # reductions that a step asks of GMRES
 _ROUNDINGS = 16
 _FAINT = 1e-3  # in kT
 _LARGE_POTENTIAL = 100.0  # in kT; beyond it, changes of psi are judged against its size
@@ -160,7 +160,7 @@ class Newton:
     def advance(self, state: State, error: float, aim: float) -> float:
         """Takes the step, damped where it is long. Returns its full size."""
         # Newton's step leaves about the square of the error, so solving further is wasted.
-        reduction = min(max(error, 0.1 * aim / error, _TIGHTEST), _LOOSEST)
+        reduction = min(max(error, 0.3 * aim / error, _TIGHTEST), _LOOSEST)
         iterations = self._gmres.solve(
             self._multiplying(), _TIGHTEST if self._may_stray else reduction
         )

@@ -179,13 +179,14 @@ class BlockPreconditioner:
         `current` may be the last of those.
         """
         domain, jacobian, (found, spare, _) = self._domain, self._jacobian, work
-        fields = [each for each in change[1:] if not isinstance(each, float)]
         started = self.conducts or self._presses
         launches: list[Launch] = []
         if current is not None:
             launches += self._conducting(rows, current, change, work)
         else:
-            launches += [partial(each.fill, 0) for each in fields + [*change.ions] * started]
+            unset = [change.crowding] * self._crowded + [*change.ions] * started
+            unset += [change.potential] * (started and self._moves_potential)
+            launches += [partial(each.fill, 0) for each in unset]
         if self._presses:
             launches += self._pressing(rows, change, work)
         if started:
@@ -256,10 +257,11 @@ class BlockPreconditioner:
             potential, spare, charge = *work[:2], rows.potential
             if self._crowded:
                 launches.append(domain.multiplying(charge, self._charge, relief, charge))
-            launches += [
-                self.screened.multigrid.cycle(charge, potential, spare),
-                domain.combining(change.potential, (1.0, change.potential), (1.0, potential)),
-            ]
+            potential = potential if self.conducts else change.potential
+            launches.append(self.screened.multigrid.cycle(charge, potential, spare))
+            if self.conducts:
+                total = change.potential
+                launches.append(domain.combining(total, (1.0, total), (1.0, potential)))
             if self._crowded:
                 launches.append(domain.multiplying(relief, self._bulky, potential, relief))
         if self._crowded:

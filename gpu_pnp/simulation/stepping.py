@@ -61,7 +61,7 @@ class Simulation:
 
     @property
     def iterations(self) -> int:
-        """CG iterations in the last step, over all its solves."""
+        """Of the last step: CG iterations, and multigrid cycles within its Newton steps."""
         return self._solution.iterations
 
     @property

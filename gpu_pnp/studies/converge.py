@@ -124,7 +124,7 @@ class Converge(Study):
         cells = " x ".join(map(str, solution.problem.mesh.cells))
 
         def on_round(size: float) -> None:
-            job.report(None, f"{cells} cells, changing by {size:.1e} kT", saved)
+            job.report(None, f"{cells} cells, error {size:.1e} kT", saved)
 
         solution.solve(progress is not None, on_round)
         return solution

@@ -160,7 +160,7 @@ class Run(Study):
         )
         rows: Rows = [
             ("steps", f"{summary['steps']} to t = {amount(summary['time'], units.get('time'))}"),
-            ("speed", f"{rate:.3g} million cell-steps/s, {summary['iterations']} CG iterations"),
+            ("speed", f"{rate:.3g} million cell-steps/s, {summary['iterations']} iterations"),
             ("energy", f"{start} -> {end}"),
         ]
         if summary["mass_drift"] is not None:

@@ -48,7 +48,7 @@ class Steady(Study):
         warn(solution.warnings)
 
         def on_round(size: float) -> None:
-            text = f"round {solution.rounds}, changing by {size:.1e} kT"
+            text = f"round {solution.rounds}, error {size:.1e} kT"
             job.report(None, text, "The steady solve was not finished, so nothing is saved.")
 
         solution.solve(on_round=on_round)
@@ -63,7 +63,7 @@ class Steady(Study):
     def lines(self, summary: Summary) -> Rows:
         units = summary["units"]
         rows: Rows = [
-            ("solve", f"{summary['rounds']} rounds, {summary['iterations']} CG iterations"),
+            ("solve", f"{summary['rounds']} rounds, {summary['iterations']} iterations"),
             ("energy", amount(summary["energy"], units.get("energy"), 9)),
             *state_lines(summary),
         ]

@@ -154,7 +154,7 @@ class _Recording:
         done = len(self.points)
 
         def on_round(size: float) -> None:
-            text = f"point {done + 1}, changing by {size:.1e} kT"
+            text = f"point {done + 1}, error {size:.1e} kT"
             saved = f"{done} points are saved in {job.folder.path}; --resume continues."
             job.report(done / len(series.values), text, saved)
 
