@@ -65,7 +65,7 @@ def variables(problem: Problem, flux: bool, series: str | None) -> dict[str, Var
             (frame, "species", *axes), "concentration", "concentration", real
         ),
         "potential": variable((frame, *axes), "potential", "electric potential", real),
-        "iterations": variable((row,), "", "CG iterations", "<i8"),
+        "iterations": variable((row,), "", "CG iterations and multigrid cycles", "<i8"),
     }
     for name, (dims, what, description) in _HISTORIES.items():
         found[name] = variable((row, *dims), what, description)

@@ -9,7 +9,7 @@ from scipy import constants, linalg, ndimage
 import gpu_pnp as pnp
 from bench.random_devices import trial
 from devices import lithium_cell
-from support import finish, host, salt, solved
+from support import finish, host, ignoring, salt, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Debye length")
 
@@ -43,10 +43,8 @@ def floating_conductors(solid, voltage, charge):
     return psi.reshape(solid.shape), pores.any(axis=0).sum()
 
 
-@pytest.mark.parametrize("width", [2.0**10, 2.0**15, 2.0**20])
-@pytest.mark.parametrize(("cells", "share"), [((23, 17), 0.45), ((11, 7, 5), 0.7)])
-def test_sealed_pores_float_as_conductors(backend, width, cells, share):
-    """Each holds a net charge of as little as 1e-13 of its ions."""
+def speckled(width, cells, share):
+    """A case and its potential. Each pore holds a net charge of as little as 1e-13 of its ions."""
     solid, bath = np.random.default_rng(1).random(cells) < share, {"plus": 1, "minus": 1}
     species, excess = salt(), 2**-4 / width**2
     species[0]["initial"] = 1 + excess
@@ -62,7 +60,24 @@ def test_sealed_pores_float_as_conductors(backend, width, cells, share):
     )
     expected, sealed = floating_conductors(solid, 0.01, excess * width**2 / 2)
     assert sealed > 8
+    return case, expected
+
+
+@pytest.mark.parametrize("width", [2.0**10, 2.0**15, 2.0**20])
+@pytest.mark.parametrize(("cells", "share"), [((23, 17), 0.45), ((11, 7, 5), 0.7)])
+def test_sealed_pores_float_as_conductors(backend, width, cells, share):
+    case, expected = speckled(width, cells, share)
     np.testing.assert_allclose(host(solved(case, backend).potential), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "second-order"])
+@pytest.mark.parametrize("width", [2.0**10, 2.0**20])
+def test_they_do_so_in_a_run_too(compiled, width, scheme):
+    case, expected = speckled(width, (23, 17), 0.45)
+    time = {"end": 4e7 * width**2, "dt": 1e7 * width**2, "scheme": scheme}
+    with ignoring("backward Euler"):
+        found = finish(case.updated({"time": time}), compiled)
+    np.testing.assert_allclose(host(found.potential), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("width", [2.0**10, 2.0**20])
@@ -139,6 +154,23 @@ def test_a_lithium_cell_follows_the_linear_profile_of_a_binary_salt(backend, tim
     assert found.mass[0] == pytest.approx(0.5, rel=1e-14)
 
 
+def test_it_does_so_a_quarter_of_a_percent_below_the_limiting_current(compiled):
+    grid = {"size": 500, "x": {"finest": 0.02, "at": [500], "growth": 1.05, "coarsest": 2}}
+    found = solved(lithium_cell(9.2).updated({"grid": grid}), compiled)
+    salt_at = 1000 - 9.2 * 1.036427e-10 / 2.39e-10 * (found.problem.mesh.lines[0].centres - 250)
+    thermal = 1e3 * constants.k * 298.15 / constants.e
+    expected = thermal * np.log(salt_at / salt_at[-1])
+    np.testing.assert_allclose(host(found.potential), expected, atol=0.3)
+
+
+@pytest.mark.parametrize("times", [9.3, 20])
+def test_beyond_the_limiting_current_there_is_no_steady_state(compiled, times):
+    with pytest.raises(
+        pnp.SolverError, match=r"no steady state: Li is used up at boundary\.x_high"
+    ):
+        solved(lithium_cell(times), compiled)
+
+
 def test_a_net_flux_into_a_closed_box_is_refused_before_any_iteration():
     case = lithium_cell(1).updated({"boundary.x_high.flux.Li": "-0.36427e-5 mol/m^2/s"})
     message = "Li keeps changing in the box.* add 0.0001 mol/m.2 per s"
@@ -162,3 +194,11 @@ def test_each_sealed_pore_must_balance_by_itself(backend):
 @pytest.mark.parametrize("seed", range(24))
 def test_random_devices_reach_a_steady_state(seed):
     assert trial(seed) == "solved"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("seed", "run"), [*((n, "long-steps") for n in range(24, 36)), (1, "automatic")]
+)
+def test_random_devices_end_a_long_run_at_their_steady_state(seed, run):
+    assert trial(seed, run) == "solved"
