@@ -128,3 +128,19 @@ def cli(*arguments):
 def process(*command, timeout=200, **options):
     command = [str(part) for part in command]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def physical(cells=(4,), size=100, **changes):
+    """One neutral species in nm, ms, mM and mV. `__` in a key stands for a dot."""
+    case = pnp.Case(
+        units={"length": "nm", "time": "ms", "concentration": "mM", "potential": "mV"},
+        grid={"cells": cells, "size": size},
+        medium={"temperature": "298.15 K", "relative_permittivity": 80},
+        species=[{"name": "Na", "valence": 0, "diffusivity": "1e-9 m^2/s", "initial": 1}],
+        time={"end": 1},
+    )
+    return case.updated({key.replace("__", "."): value for key, value in changes.items()})
+
+
+def initial_field(case):
+    return pnp.Simulation(case, "numpy").concentration[0]

@@ -1,6 +1,7 @@
 """Formulas: parsed against an allow-list and walked as a tree, never run as Python."""
 
 import ast
+import copy
 import functools
 import itertools
 import keyword
@@ -97,6 +98,7 @@ class Formula:
 
     def __init__(self, text: str, names: Names | None = NO_NAMES) -> None:
         self.variables: set[str] = set()
+        self.parameters: set[str] = set()
         self.size = self.depth = 0  # with its parameters written out
         self._names = names
         self.tree = self._convert(_parse(text), 0)
@@ -105,10 +107,13 @@ class Formula:
         if self._names is not None and name in self._names:
             inner = self._names.formula(name)
             self.variables |= inner.variables
+            self.parameters |= {name, *inner.parameters}
             self._grow(inner.size, depth + inner.depth)
             return inner.tree
         if self._names is not None and name not in VARIABLES:
             hint = suggestion(name, (*self._names, "x", "y", "z", "t", "pi"))
+            if re.fullmatch(r"[cmunp]?[mvs]|kt|mol", name):
+                hint += ' A unit follows the whole formula after a space, as in "25*sin(t) mV".'
             raise ValueError(f"unknown name {excerpt(name)} in the formula. {hint}")
         self.variables.add(name)
         return name
@@ -160,6 +165,26 @@ class Formula:
         with np.errstate(all="ignore"):
             return _as_number(_walk(self.tree, values, library))
 
+    def parts_in_time(self) -> list["Formula"]:
+        """The largest parts that depend on t alone."""
+        trees: list[_Node] = []
+
+        def variables(node: _Node) -> set[str]:
+            if not isinstance(node, tuple):
+                return {node} if isinstance(node, str) else set()
+            operands = node[1][2:] if node[0] == "between" else node[1]
+            each = [variables(operand) for operand in operands]
+            if (found := set().union(*each)) - {"t"}:
+                trees.extend(part for part, of in zip(operands, each, strict=True) if of == {"t"})
+            return found
+
+        if variables(self.tree) == {"t"}:
+            trees.append(self.tree)
+        parts = {tree: copy.copy(self) for tree in trees if tree != "t"}
+        for tree, part in parts.items():
+            part.tree, part.variables = tree, {"t"}
+        return list(parts.values())
+
 
 def _too_deep() -> str:
     return f"the formula nests more than {limits.FORMULA_DEPTH} operations deep."
@@ -191,7 +216,10 @@ def _parse(text: str) -> ast.expr:
             warnings.simplefilter("ignore")
             return ast.parse(source.strip(), mode="eval").body
     except SyntaxError as error:
-        raise ValueError(f"{excerpt(text)} is not a number or a formula ({error.msg}).") from None
+        hint = " Write decimals with a point." * bool(re.search(r"\d,\d", text))
+        raise ValueError(
+            f"{excerpt(text)} is not a number or a formula ({error.msg}).{hint}"
+        ) from None
     except (RecursionError, MemoryError):
         raise ValueError(_too_deep()) from None
 

@@ -1,23 +1,31 @@
 """Checks the `[grid]` table."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
+from operator import mul
 from typing import Any
 
 from gpu_pnp.case import limits
 from gpu_pnp.case.conversion import Converter
+from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import AxisSpec, Grading, GridSpec
 from gpu_pnp.case.readers.edges import read_edges
+from gpu_pnp.case.readers.fields import shape_of
 from gpu_pnp.case.samplers import Bound
 from gpu_pnp.case.schema import Grid, GridAxis
 from gpu_pnp.case.values import File
 
+Fields = Iterable[tuple[str, Any]]  # keys and their values
+
 _SAME_PLACE = 1e-12  # as a share of the axis
 
 
-def resolve_grid(grid: Grid | None, convert: Converter) -> GridSpec | None:
+def resolve_grid(grid: Grid | None, convert: Converter, fields: Fields) -> GridSpec | None:
     """None if the grid has faults that hide its axes."""
+    if grid is not None and grid.voxel_size is not None:
+        grid = _with_voxels(grid, convert, fields)
     if grid is None:
         return None
     faults, names = convert.faults, _axis_names(grid, convert)
@@ -31,6 +39,8 @@ def resolve_grid(grid: Grid | None, convert: Converter) -> GridSpec | None:
         return values if len(values) == count else (*values, 1.0)[:1] * count
 
     size, origin = per_axis("size", "positive"), per_axis("origin", "any")
+    if grid.voxel_size is not None and grid.cells:
+        size = tuple(map(mul, per_axis("voxel_size", "positive"), grid.cells))
     if not all(1e-100 < length < 1e100 for length in size):
         faults.add("grid.size", "must be between 1e-100 and 1e100.")
     along = []
@@ -56,6 +66,25 @@ def resolve_grid(grid: Grid | None, convert: Converter) -> GridSpec | None:
     return replace(spec, cross_section=area)
 
 
+def _with_voxels(grid: Grid, convert: Converter, fields: Fields) -> Grid | None:
+    """Without `cells`, the grid takes the shape of the first array in the case."""
+    given = grid.model_fields_set & {"size", "x", "y", "z", "r"}
+    with convert.faults.under("grid.voxel_size"):
+        if clash := sorted(key for key in given if getattr(grid, key) is not None):
+            raise ValueError(f"sets the size of even cells, so remove grid.{clash[0]}.")
+        if grid.cells:
+            return grid
+        for key, value in fields:
+            try:
+                shape = shape_of(value, "xr" if grid.axisymmetric else "xyz")
+            except ValueError as error:
+                raise CaseError([(key, f"{getattr(value, 'file', '')} {error}".strip())]) from None
+            if shape is not None:
+                return grid.model_copy(update={"cells": shape})
+        raise ValueError("needs grid.cells, or a scan or an array in the case to take them from.")
+    return None
+
+
 def _axis_names(grid: Grid, convert: Converter) -> str:
     given = "".join(name for name in "xyzr" if getattr(grid, name) is not None)
     problem = None
@@ -63,7 +92,8 @@ def _axis_names(grid: Grid, convert: Converter) -> str:
         problem = f"takes `cells` or a table for each axis, not both. Use {given[0]} and its like."
     elif not grid.cells and not given:
         convert.faults.add(
-            "grid.cells", "is required, unless each axis has a table such as grid.x."
+            "grid.cells",
+            "is required, unless each axis has a table such as grid.x, or a scan has a voxel_size.",
         )
     elif grid.axisymmetric and (len(grid.cells) != 2 if grid.cells else given != "xr"):
         problem = "an axisymmetric grid has two axes, x and r."
@@ -99,11 +129,13 @@ def _axis(grid: Grid, name: str, box: AxisSpec, convert: Converter) -> AxisSpec:
 
 def _edges(key: str, given: Any, convert: Converter) -> tuple[float, ...]:
     if isinstance(given, File):
+        context = convert.context("length")
         try:
-            values, stated = read_edges(given)
-            factor = convert.factor(convert.agreed_unit(given, stated, "length"), "length")
+            values, unit = read_edges(given, context)
+            factor = convert.factor(unit, "length")
         except ValueError as error:
             raise ValueError(f"{given.file} {error}") from None
+        convert.notes += [f"{key}: {given.file} {note}" for note in context.notes]
         edges = tuple((values * factor).tolist())
     else:
         edges = tuple(

@@ -45,6 +45,8 @@ def _read_tables(path: Path) -> dict[str, Any]:
         line = re.search(r"line (\d+)", str(error))
         shown = text.content.split("\n")[int(line[1]) - 1].strip() if line else ""
         hint = 'Text and units go in straight quotes ("0.1 M"), and decimals take a point (0.5).'
+        if re.search(r'"[^"]*\\', shown):
+            hint = "Put a Windows path in single quotes ('C:\\data\\a.tif'), or write it with /."
         problem = f"is not valid TOML: {error}: {excerpt(shown)}. {hint}"
         raise CaseError([("", problem)]) from None
     for word in _words(tables) if text.guessed else ():
@@ -69,6 +71,6 @@ def _anchor_files(node: Any, folder: Path) -> None:
     elif isinstance(node, dict):
         for key, value in node.items():
             if normal_key(key) == "file" and isinstance(value, str):
-                node[key] = folder / value.strip().replace("\\", "/")
+                node[key] = folder / os.path.expanduser(value.strip().replace("\\", "/"))  # noqa: PTH111
             else:
                 _anchor_files(value, folder)

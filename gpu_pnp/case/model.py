@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from gpu_pnp.case.quantities import FARADAY
 from gpu_pnp.case.samplers import Sampler
-from gpu_pnp.case.units import FARADAY, Scales
+from gpu_pnp.case.units import Scales
+from gpu_pnp.case.waveforms import Waveform
 
 
 @dataclass(frozen=True)
@@ -157,8 +159,12 @@ class Model:
     schedule: Schedule | None
     settings: Settings
     measures: dict[str, Measure]  # empty for a dimensionless case
-    timed_keys: tuple[str, ...]  # the values that change with time
+    waveforms: dict[str, tuple[Waveform, ...]]  # of each value that changes with time
     notes: tuple[str, ...] = ()  # warnings about the case itself
+
+    @property
+    def timed_keys(self) -> list[str]:
+        return list(self.waveforms)
 
     @property
     def terminals(self) -> list[str]:
@@ -229,6 +235,7 @@ def physical_measures(scales: Scales, names: dict[str, str], dimensions: int) ->
         "potential": Measure(scales.thermal_voltage / scales.potential, names["potential"]),
         "volume": Measure(scales.length**dimensions, f"m^{dimensions}".removesuffix("^1")),
         "flux": Measure(scales.solver_unit("flux"), "mol/m^2/s"),
+        "current density": Measure(FARADAY * scales.solver_unit("flux"), "A/m^2"),
         "mass": Measure(moles, f"mol{per}"),
         "inflow": Measure(moles / scales.time, f"mol{per}/s"),
         "charge": Measure(moles * FARADAY, f"C{per}"),

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from gpu_pnp.case.faults import CaseError, suggestion
+from gpu_pnp.case.faults import CaseError, excerpt, suggestion
 from gpu_pnp.case.resolve import find_name
 from gpu_pnp.case.schema import Tables
 from gpu_pnp.case.table import Computed, Table, item_label, normal_key
@@ -34,18 +34,44 @@ def parse_value(text: str) -> Any:
 
 def set_value(tables: dict[str, Any], key: str, value: Any) -> None:
     """None removes the key. `species.*.initial` sets it for every species."""
+    if not isinstance(key, str):
+        raise CaseError([("", f"A key is a text such as 'time.dt', not {excerpt(key)}.")])
+    given: Any = next((v for name, v in tables.items() if normal_key(name) == "species"), [])
+    species = _labels(given if isinstance(given, list) else [given])
 
-    def descend(node: Any, parts: list[str]) -> None:
-        for slot in _slots(node, parts[0], key):
-            if len(parts) > 1:
+    def descend(node: Any, text: str, by_species: bool) -> None:
+        part, rest = _first_part(
+            text, _labels(node) if isinstance(node, list) else species * by_species
+        )
+        for slot in _slots(node, part, key, species * by_species):
+            if rest is not None:
                 inner = node.setdefault(slot, {}) if isinstance(node, dict) else node[slot]
-                descend(inner, parts[1:])
+                descend(inner, rest, normal_key(slot) in ("concentration", "flux"))
             elif value is not None:
                 node[slot] = raw_tables(value)
             elif isinstance(node, list) or slot in node:
                 del node[slot]
 
-    descend(tables, re.sub(r"\[(\w+)\]", r".\1", full_key(tables, key)).split("."))
+    descend(tables, full_key(tables, key), False)
+
+
+def _labels(items: list[Any]) -> list[str]:
+    return [item_label(item, n) for n, item in enumerate(items)]
+
+
+def _first_part(text: str, names: list[str]) -> tuple[str, str | None]:
+    """And the rest, if any. A name may hold dots and brackets, and may be in quotes."""
+    for name in sorted(names, key=len, reverse=True):
+        if text.lower().startswith(name.lower()) and text[len(name) :][:1] in ("", "."):
+            return text[: len(name)], text[len(name) + 1 :] or None
+    match = re.match(
+        r"""(?:"([^"]*)"|'([^']*)'|\[(\w+)\]|([^.]*?))(?:(\.)|(?=\[\w+\])|$)""", text, re.S
+    )
+    assert match is not None
+    rest = text[match.end() :]
+    return next(each for each in match.groups() if each is not None), rest if rest or match[
+        5
+    ] else None
 
 
 def full_key(tables: Mapping[str, Any], key: str) -> str:
@@ -56,15 +82,19 @@ def full_key(tables: Mapping[str, Any], key: str) -> str:
     return "parameters." * alone + key.strip()
 
 
-def _slots(node: Any, part: str, key: str) -> list[Any]:
+def _slots(node: Any, part: str, key: str, species: list[str]) -> list[Any]:
     if not isinstance(node, dict | list):
         raise CaseError([(key, f"cannot be set: what stands before {part!r} is not a table.")])
     if part == "*":
         return list(node) if isinstance(node, dict) else list(range(len(node)))[::-1]
+    if isinstance(node, dict) and species:
+        index = find_name(part, species)
+        same = [name for name in node if index is not None and find_name(name, species) == index]
+        return same[:1] or [part]
     if isinstance(node, dict):
         alike = [name for name in node if normal_key(name) == normal_key(part)]
         return [part] if part in node or not alike else alike[:1]
-    names = [item_label(item, n) for n, item in enumerate(node)]
+    names = _labels(node)
     index = find_name(part, names)
     if index is None and part.isdecimal() and int(part) < len(node):
         index = int(part)

@@ -8,7 +8,9 @@ from typing import Any
 from gpu_pnp.case import limits
 from gpu_pnp.case.faults import CaseError, Faults, excerpt
 from gpu_pnp.case.formula import CONSTANTS, FUNCTIONS, VARIABLES, Formula
-from gpu_pnp.case.units import Scales, split_quantity
+from gpu_pnp.case.quantities import is_unit_of, thermal_kind
+from gpu_pnp.case.texts import as_quantity, split_formula
+from gpu_pnp.case.units import Scales
 
 _NAME = re.compile(r"[a-z_][a-z0-9_]*")
 _TAKEN = {"x", "y", "z", "t", "and", "or", "not", *CONSTANTS, *FUNCTIONS}
@@ -35,16 +37,27 @@ class Parameters:
         written = text
         for _ in self._texts:
             written = self._texts.get(written.strip().lower(), written)
-        if written is not text and (quantity := self._quantity(written)):
+        if quantity := self._quantity(written):
             return quantity
-        return self._quantity(text) or (Formula(text, self), None)
+        formula, unit = split_formula(written)
+        if unit is None:
+            return Formula(text, self), None
+        if unit in self._given:
+            raise ValueError(f"in {excerpt(written)}, {unit} is a parameter, so a * is missing.")
+        return Formula(formula, self), unit
+
+    def unit_within(self, formula: Formula, kind: str) -> str | None:
+        """A parameter of the formula that has a unit of that kind."""
+        quantities = (
+            (name, self._quantity(self._texts[name])) for name in sorted(formula.parameters)
+        )
+        return next((name for name, each in quantities if each and is_unit_of(each[1], kind)), None)
 
     def _quantity(self, text: str) -> tuple[float, str] | None:
-        quantity, known = split_quantity(text), {*VARIABLES, *self._texts}
-        # "2 x" is a formula that lacks its *, and "2/x" is a whole one.
-        if quantity is None or quantity[1].lower() in (*VARIABLES, "pi"):
+        quantity, known = as_quantity(text), {*VARIABLES, *self._texts}
+        if quantity is None:
             return None
-        with suppress(ValueError):
+        with suppress(ValueError):  # "2/x" is a formula
             if Formula(text, None).variables <= known:
                 return None
         return quantity
@@ -66,11 +79,15 @@ class Parameters:
         text = self._texts[name]
         if (quantity := self._quantity(text)) is None:
             try:
+                if split_formula(text)[1] is not None:
+                    raise ValueError("ends in a unit, so it can stand alone, but in no formula.")
                 return Formula(text, self)
             except CaseError:
                 raise
             except ValueError as error:
                 raise CaseError([(f"parameters.{name}", str(error))]) from None
+        if self._scales is None and thermal_kind(quantity[1]):
+            return Formula(repr(quantity[0]))
         if self._scales is None:
             raise ValueError(f"{name} is {excerpt(text)}, but only a plain number fits here.")
         if (number := self._scales.in_named_unit(*quantity)) is None:
@@ -98,7 +115,8 @@ class Parameters:
                     )
                 if name in {*_TAKEN, *axes}:
                     raise ValueError("this name already has a meaning in formulas.")
-                if not isinstance(self.read(name)[0], Formula) and self._scales is None:
+                unit = self.read(name)[1]
+                if unit and not thermal_kind(unit) and self._scales is None:
                     raise ValueError(f"is {excerpt(text)}, but the case has no [units] table.")
 
 

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpu_pnp.case.definition import Case, build_model
+from gpu_pnp.case.readers.pictures import slice_files
+from gpu_pnp.case.readers.result import is_result
 from gpu_pnp.case.table import Table, item_label
-from gpu_pnp.case.values import File
+from gpu_pnp.case.values import File, is_labelled
 
 # These change how the answer is computed or how often it is saved, but not the problem.
 _FREE_ON_RESUME = (
@@ -28,6 +30,7 @@ _LATER_KEYS: dict[str, Any] = {
     "electrode.*.smooth.": False,
     "electrode.*.stern_length.": 0.0,
     "solid.": [],
+    "output.current_density.": False,
 }
 
 
@@ -38,6 +41,8 @@ def record_case(case: Case) -> dict[str, Any]:
     record["solver"]["rtol"] = model.settings.rtol
     for name in ("size", "origin"):
         record["grid"][name] *= len(model.grid.along) // len(record["grid"][name])
+    if "voxel_size" in record["grid"]:
+        del record["grid"]["size"]
     for species in record["species"]:
         species.setdefault("diffusivity", 1.0)
     if model.schedule is not None:
@@ -45,10 +50,13 @@ def record_case(case: Case) -> dict[str, Any]:
     return record
 
 
-def input_files(case: Case) -> list[Path]:
-    axes = filter(None, (case.grid.x, case.grid.y, case.grid.z, case.grid.r))
-    tables = (case.grid, *axes, case.medium, *case.species, *case.electrode, *case.solid)
-    return [value.file for table in tables for _, value in table if isinstance(value, File)]
+def input_files(node: Any) -> list[Path]:
+    """Of a case, or of any part of one."""
+    if isinstance(node, File):
+        return [node.file]
+    parts = dict(node).values() if isinstance(node, Table | Mapping) else node
+    is_nested = isinstance(node, Table | Mapping | tuple)
+    return [path for part in parts for path in input_files(part)] if is_nested else []
 
 
 def changed_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
@@ -60,6 +68,7 @@ def changed_keys(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[st
         if old.get(key, _later_default(key)) != new.get(key, _later_default(key))
         and not key.startswith(_FREE_ON_RESUME)
         and not key.endswith((".file.", ".callable."))  # contents count, not names
+        and not (key.endswith(".labelled.") and key not in old)  # format 1 did not record that
     ]
 
 
@@ -92,6 +101,12 @@ def _plain(value: Any) -> Any:
     if callable(value):
         name = getattr(value, "__qualname__", type(value).__name__)
         return {"callable": name, "sha256": _digest(repr(_essence(value, 3)).encode())}
+    if is_labelled(value):
+        places = [
+            (dim, value[dim].values.tolist(), value[dim].attrs.get("units")) for dim in value.dims
+        ]
+        labels = repr((places, value.attrs.get("units"))).encode()
+        return {**_plain(value.values), "labelled": _digest(labels)}
     if getattr(value, "ndim", 0):
         host = value.get() if hasattr(type(value), "__cuda_array_interface__") else value
         return {"array": list(value.shape), "sha256": _digest(np.ascontiguousarray(host).data)}
@@ -103,6 +118,8 @@ def _digest(data: Any) -> str:
 
 
 def _file_digest(path: Path) -> str:
+    if path.is_dir() and not is_result(path):
+        return _digest("".join(map(_file_digest, slice_files(path)[0])).encode())
     with (path / ".zmetadata" if path.is_dir() else path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -4,11 +4,11 @@ A table with faults of its own arrives with None for its bad keys, so that every
 still found in the same pass.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from gpu_pnp.case import limits
-from gpu_pnp.case.conversion import Converter, check_bound
+from gpu_pnp.case.conversion import Converter, Owner, check_bound
 from gpu_pnp.case.faults import Faults, suggestion
 from gpu_pnp.case.gridspec import resolve_grid
 from gpu_pnp.case.model import (
@@ -24,10 +24,11 @@ from gpu_pnp.case.model import (
     physical_measures,
 )
 from gpu_pnp.case.parameters import Parameters
+from gpu_pnp.case.quantities import symbol, to_si
 from gpu_pnp.case.samplers import Bound, Sampler, constant_sampler
 from gpu_pnp.case.schema import FACES, MEANS, Boundary, Medium, Solid, Solver, Species, Tables
 from gpu_pnp.case.table import item_label
-from gpu_pnp.case.units import NAMED, Scales, symbol, to_si
+from gpu_pnp.case.units import NAMED, Scales
 
 _DEFAULT_RTOL = {"float64": 1e-10, "float32": 1e-6}
 
@@ -36,11 +37,14 @@ def resolve(case: Tables, faults: Faults) -> Model:
     medium = case.medium or Medium()
     scales = _scales(case, medium, faults)
     convert = Converter(faults, scales, Parameters(case.parameters or {}, scales))
-    convert.grid = resolve_grid(case.grid, convert)
+    convert.species = [item_label(each, n) for n, each in enumerate(case.species or ())]
+    convert.grid = resolve_grid(case.grid, convert, _fields(case, medium))
+    schedule = _schedule(case, convert)
+    convert.end = schedule.end if schedule else 0.0
     ions = tuple(_ion(each, n, convert) for n, each in enumerate(case.species or ()))
     grid = convert.grid or GridSpec((AxisSpec(0.0, 1.0, 1),) * 3)
     convert.parameters.check(grid.axes, faults)
-    walls = _walls(case.boundary or {}, grid, [ion.name for ion in ions], convert)
+    walls = _walls(case.boundary or {}, grid, ions, convert)
     conductors = _conductors(case, convert)
     _require_unique("species", [ion.name for ion in ions], faults)
     dielectrics = tuple(_dielectric(each, n, convert) for n, each in enumerate(case.solid or ()))
@@ -61,10 +65,10 @@ def resolve(case: Tables, faults: Faults) -> Model:
         walls=walls,
         conductors=conductors,
         dielectrics=dielectrics,
-        schedule=_schedule(case, convert),
+        schedule=schedule,
         settings=_settings(case.solver or Solver()),
         measures=measures,
-        timed_keys=tuple(convert.timed_keys),
+        waveforms=convert.waveforms,
         notes=tuple(convert.notes),
     )
     if model.neutralize and model.grounded:
@@ -72,16 +76,20 @@ def resolve(case: Tables, faults: Faults) -> Model:
     return model
 
 
+def _fields(case: Tables, medium: Medium) -> Iterator[tuple[str, Any]]:
+    """Geometry comes first."""
+    yield "medium.solid", medium.solid
+    for table in ("solid", "electrode", "species"):
+        for index, item in enumerate(getattr(case, table) or ()):
+            yield from ((f"{table}.{item_label(item, index)}.{key}", value) for key, value in item)
+    yield from ((f"medium.{key}", value) for key, value in medium)
+
+
 def _scales(case: Tables, medium: Medium, faults: Faults) -> Scales | None:
     if case.units is None:
         if medium.temperature is not None:
             faults.add("medium.temperature", "needs a [units] table.")
         return None
-    sizes = dict.fromkeys(NAMED, 1.0)
-    for kind in NAMED:
-        with faults.under(f"units.{kind}"):
-            if (unit := getattr(case.units, kind)) is not None:
-                sizes[kind] = to_si(1.0, unit, kind)
     kelvin = 298.15
     with faults.under("medium.temperature"):
         number, unit = Parameters(case.parameters or {}).read(str(medium.temperature or 0))
@@ -90,6 +98,11 @@ def _scales(case: Tables, medium: Medium, faults: Faults) -> Scales | None:
         given = to_si(number, unit, "temperature")
         check_bound(given, "positive")
         kelvin = given
+    sizes = dict.fromkeys(NAMED, 1.0)
+    for kind in NAMED:
+        with faults.under(f"units.{kind}"):
+            if (unit := getattr(case.units, kind)) is not None:
+                sizes[kind] = to_si(1.0, unit, kind, kelvin)
     return Scales(**sizes, temperature=kelvin)
 
 
@@ -111,10 +124,11 @@ def _kappa(table: Medium | Solid, key: str, convert: Converter) -> Sampler | Non
 
 def _ion(species: Species, index: int, convert: Converter) -> Ion:
     name = item_label(species, index)
+    owner = Owner(name, species.valence or 0.0)
 
     def field(key: str, kind: str, bound: Bound = "any", time: str = "varies") -> Sampler:
         value = getattr(species, key)
-        return convert.field(f"species.{name}.{key}", value, kind, bound, time=time, species=name)
+        return convert.field(f"species.{name}.{key}", value, kind, bound, time=time, owner=owner)
 
     if species.diffusivity is None and convert.scales is not None:
         convert.faults.add(f"species.{name}.diffusivity", 'is required, as in "1e-9 m^2/s".')
@@ -130,7 +144,7 @@ def _ion(species: Species, index: int, convert: Converter) -> Ion:
 
 
 def _walls(
-    given: Mapping[str, Boundary], grid: GridSpec, names: Sequence[str], convert: Converter
+    given: Mapping[str, Boundary], grid: GridSpec, ions: Sequence[Ion], convert: Converter
 ) -> tuple[Wall, ...]:
     axes, on_axis = grid.axes, grid.axisymmetric and grid.along[1].origin == 0
     for face in given if convert.grid else ():
@@ -140,23 +154,26 @@ def _walls(
         convert.faults.add("boundary.r_low", "r = 0 is the axis, which is no boundary. Remove it.")
     walled = {face[0] for face in given} | {"r"} | ({"x"} if grid.cross_section else set())
     return tuple(
-        _wall(face, axes.index(face[0]), given.get(face, Boundary()), names, convert)
+        _wall(face, axes.index(face[0]), given.get(face, Boundary()), ions, convert)
         for face in FACES
         if face[0] in walled.intersection(axes) and not (on_axis and face == "r_low")
     )
 
 
 def _wall(
-    face: str, axis: int, boundary: Boundary, names: Sequence[str], convert: Converter
+    face: str, axis: int, boundary: Boundary, ions: Sequence[Ion], convert: Converter
 ) -> Wall:
     key, faults = f"boundary.{face}", convert.faults
+    names, owner = convert.species, Owner(face=face)
 
     def by_species(table: str, bound: Bound) -> dict[int, Sampler]:
         found = {}
         for name, value in (getattr(boundary, table) or {}).items():
             where = f"{key}.{table}.{name}"
-            sampler = convert.field(where, value, table, bound)
-            if (index := find_name(name, names)) is None:
+            index = find_name(name, names)
+            ion = owner if index is None else Owner(names[index], ions[index].valence or 0.0, face)
+            sampler = convert.field(where, value, table, bound, owner=ion)
+            if index is None:
                 faults.add(where, f"no such species. {suggestion(name, names)}")
             elif index in found:
                 faults.add(where, "is given twice, in different spellings.")
@@ -172,13 +189,13 @@ def _wall(
     )
     potential = None
     if boundary.potential is not None:
-        potential = convert.field(f"{key}.potential", boundary.potential, "potential")
+        potential = convert.field(f"{key}.potential", boundary.potential, "potential", owner=owner)
         if boundary.surface_charge is not None:
             faults.add(key, "takes a potential or a surface_charge, not both.")
     elif stern > 0 and "potential" not in boundary.model_fields_set:
         faults.add(f"{key}.stern_length", "needs a potential on the same face.")
     charge = convert.field(
-        f"{key}.surface_charge", boundary.surface_charge or 0.0, "surface charge"
+        f"{key}.surface_charge", boundary.surface_charge or 0.0, "surface charge", owner=owner
     )
     return Wall(face, axis, face.endswith("high"), potential, stern, charge, reservoirs, fluxes)
 
@@ -196,7 +213,12 @@ def _conductors(case: Tables, convert: Converter) -> tuple[Conductor, ...]:
     for index, electrode in enumerate(case.electrode or ()):
         name = item_label(electrode, index)
         region = convert.field(f"electrode.{name}.region", electrode.region, "mask", time="refused")
-        potential = convert.field(f"electrode.{name}.potential", electrode.potential, "potential")
+        potential = convert.field(
+            f"electrode.{name}.potential",
+            electrode.potential,
+            "potential",
+            owner=Owner(is_conductor=True),
+        )
         if not potential.uniform:
             convert.faults.add(potential.key, "a conductor has one potential: use t only.")
         key = f"electrode.{name}.stern_length"

@@ -1,6 +1,7 @@
 """Fields reduced to one interface: dimensionless values at given points and a given time."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from gpu_pnp.case.formula import Library, host_function
 
 Bound = Literal["any", "not negative", "positive"]
+
+_TIME = re.compile(r"(?i)times?|(?:t|time)_\w+|\w+_time")
 
 
 @dataclass(frozen=True)
@@ -57,24 +60,36 @@ def constant_sampler(key: str, value: float) -> Sampler:
     return Sampler(key, lambda points, time: value, constant=value)
 
 
-def callable_variables(function: Callable[..., Any], axes: str) -> list[str]:
-    """What a callable is given: variables by name, or the coordinates in order and then t."""
+def callable_variables(function: Callable[..., Any], axes: str) -> tuple[list[str], bool]:
+    """What a callable is given: variables by name, or the coordinates in order and then t.
+
+    Also whether that is a guess. Of a spline it is, since its x may as well stand for the time.
+    """
+    if isinstance(function, np.ufunc):
+        return list(axes[: function.nin]), True
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        return list(axes)
-    if isinstance(function, np.ufunc):
-        return list(axes)
+        return list(axes), True
     if any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        return list(axes)
+        return list(axes), True
     wanted = [
         p.name
         for p in parameters
         if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         and (p.default is p.empty or p.name in (*axes, "t"))
     ]
-    if set(wanted) <= {*axes, "x", "y", "z", "t"}:
-        return wanted
-    if len(wanted) not in (len(axes), len(axes) + 1):
-        raise ValueError(f"a callable takes ({', '.join(axes)}) or ({', '.join(axes)}, t).")
-    return [*axes, "t"][: len(wanted)]
+    if "t" not in wanted:
+        wanted = ["t" if _TIME.fullmatch(name) else name for name in wanted]
+    named = [name.lower() if name in ("X", "Y", "Z") else name for name in wanted]
+    if set(named) <= {*axes, "x", "y", "z", "t"}:
+        return named, not inspect.isroutine(getattr(function, "func", function))
+    places = iter(axes)
+    if wanted.count("t") == 1 and len(wanted) == len(axes) + 1:
+        return [name if name == "t" else next(places) for name in wanted], False
+    if "t" in wanted or len(wanted) not in (len(axes), len(axes) + 1):
+        raise ValueError(
+            f"a callable takes any of {', '.join(axes)} and t by those names, or else all of "
+            f"({', '.join(axes)}) or ({', '.join(axes)}, t) in order."
+        )
+    return [*axes, "t"][: len(wanted)], True

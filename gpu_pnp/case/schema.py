@@ -53,6 +53,7 @@ class Grid(Table):
     cells: Annotated[tuple[Count, ...], OneOrMore, AfterValidator(_cell_counts)] | None = None
     size: Annotated[tuple[Scalar, ...], OneOrMore] = (1.0,)
     origin: Annotated[tuple[Scalar, ...], OneOrMore] = (0.0,)
+    voxel_size: Annotated[tuple[Scalar, ...], OneOrMore, Field(min_length=1)] | None = None
     x: GridAxis | None = None
     y: GridAxis | None = None
     z: GridAxis | None = None
@@ -143,6 +144,7 @@ class Output(Table):
 
     every: MaybeScalar = None
     flux: bool = False
+    current_density: bool = False
 
 
 class Units(Table):

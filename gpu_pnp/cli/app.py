@@ -100,14 +100,15 @@ def steady(case: "Case") -> "Study":
 def sweep(
     case: "Case",
     vary: Annotated[
-        str,
+        list[str],
         typer.Option(
             metavar="KEY=FROM:TO:COUNT",
-            help="Or KEY=A,B,C. A unit may follow, as in '-0.1:0.1:5 C/m^2'.",
+            help="Or KEY=A,B,C. A unit may follow, as in '-0.1:0.1:5 C/m^2'. Repeat it to "
+            "change several keys together.",
         ),
     ],
 ) -> "Study":
-    """Find steady states over the values of one key, such as a current-voltage curve."""
+    """Find steady states over the values of a key, such as a current-voltage curve."""
     from gpu_pnp.cli.cases import parse_vary
     from gpu_pnp.studies.sweep import Sweep
 
@@ -159,14 +160,19 @@ def check(
 def plot(
     result: Result,
     out: Annotated[Path, typer.Option("--out", "-o", help="A .png, .pdf or .svg file.")],
+    species: Annotated[list[str] | None, typer.Option(help="Only these, as in Na,Cl.")] = None,
+    slices: Annotated[
+        list[str] | None,
+        typer.Option("--slice", metavar="AXIS=POSITION", help="Where to cut. Repeatable."),
+    ] = None,
+    when: Annotated[
+        str | None, typer.Option("--time", "--point", help="The time, or a sweep's value.")
+    ] = None,
 ) -> None:
     """Draw one figure that suits a result."""
-    from gpu_pnp.store.reading import reading_result
-    from gpu_pnp.views.plot import plot_result
+    from gpu_pnp.cli import plotting
 
-    with reading_result(result) as opened:
-        plot_result(opened, out)
-    print(out)
+    plotting.plot(result, out, species or [], slices or [], when)
 
 
 @app.command()
@@ -175,11 +181,11 @@ def export(
     out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write.")],
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a result's fields for ParaView, and its histories as CSV."""
+    """Write a result's fields for ParaView, and its histories and profiles as CSV."""
     from gpu_pnp.store.reading import reading_result
     from gpu_pnp.views.export import export_result
 
-    with reading_result(result) as opened:
+    with reading_result(result, whole=True) as opened:
         print(*export_result(opened, out, overwrite), sep="\n")
 
 

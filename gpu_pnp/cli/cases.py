@@ -13,12 +13,13 @@ from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.load import load_case
 from gpu_pnp.case.overrides import parse_value
+from gpu_pnp.case.schema import Tables
+from gpu_pnp.case.values import number_and_unit
 from gpu_pnp.cli.console import note
 from gpu_pnp.errors import InputError
 from gpu_pnp.parallel.world import world
 from gpu_pnp.simulation.solution import select_backend
-
-_NUMBER = r" *[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)? *"
+from gpu_pnp.studies.series import in_one_unit
 
 
 def read_case(path: Path, settings: list[str] | None) -> Case:
@@ -32,19 +33,42 @@ def read_case(path: Path, settings: list[str] | None) -> Case:
         return load_case(path, overrides)
 
 
-def parse_vary(text: str) -> tuple[str, list[float], str | None]:
-    key, _, rest = text.partition("=")
-    if spaced := re.fullmatch(rf"({_NUMBER}):({_NUMBER}): *(\d{{1,9}})(?: +(\D.*))?", rest):
-        if not 1 + (float(spaced[1]) != float(spaced[2])) <= int(spaced[3]) <= limits.SWEEP_POINTS:
-            raise InputError(f"--vary takes 2 to {limits.SWEEP_POINTS} points, not {spaced[3]}.")
-        ends = float(spaced[1]), float(spaced[2])
+def parse_vary(texts: list[str]) -> tuple[dict[str, list[float]], None, list[str | None]]:
+    """The arguments of a sweep."""
+    columns, units = {}, []
+    for text in texts:
+        keys, _, rest = text.partition("=")
+        try:
+            values, unit = _parse_values(rest)
+        except ValueError as error:
+            raise InputError(
+                f"--vary takes KEY=FROM:TO:COUNT or KEY=A,B,C, not {text!r}: {error}"
+            ) from None
+        # A species' name may hold a comma too, but no table's name follows that one.
+        for key in re.split(rf",(?= *(?:{'|'.join(Tables.model_fields)})\.|[^.]*$)", keys):
+            if key in columns:
+                raise InputError(f"--vary names {key} twice.")
+            columns[key] = values
+            units.append(unit)
+    return columns, None, units
+
+
+def _parse_values(text: str) -> tuple[list[float], str | None]:
+    """One unit at the end serves all the values."""
+    if spaced := re.fullmatch(r"([^:]*):([^:]*): *(\d{1,9})(?: +(\D.*))?", text):
+        ends, unit = _with_last_unit([spaced[1], spaced[2]], spaced[4])
+        if not 1 + (ends[0] != ends[1]) <= int(spaced[3]) <= limits.SWEEP_POINTS:
+            raise ValueError(f"it takes 2 to {limits.SWEEP_POINTS} points, not {spaced[3]}.")
         # Rounded, so that -1:1:21 passes through 0.1 and 0 exactly.
         digits = 14 - int(np.floor(np.log10(min(max(*map(abs, ends), 1e-280), 1e300))))
-        values = [round(float(v), digits) + 0.0 for v in np.linspace(*ends, int(spaced[3]))]
-        return key, values, spaced[4]
-    if listed := re.fullmatch(rf"({_NUMBER}(?:,{_NUMBER})*)(?:(?<= )([^\d ].*))?", rest):
-        return key, [float(number) for number in listed[1].split(",")], listed[2]
-    raise InputError(f"--vary takes KEY=FROM:TO:COUNT or KEY=A,B,C, not {text!r}.")
+        values = np.linspace(ends[0], ends[1], int(spaced[3]))
+        return [round(float(value), digits) + 0.0 for value in values], unit
+    return _with_last_unit(text.split(","), None)
+
+
+def _with_last_unit(items: list[str], unit: str | None) -> tuple[list[float], str | None]:
+    *others, last = (number_and_unit(item.strip())[1] for item in items)
+    return in_one_unit([item.strip() for item in items], unit or (None if any(others) else last))
 
 
 def announce(backend: str) -> BackendChoice:

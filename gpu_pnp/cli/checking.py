@@ -46,7 +46,16 @@ def check(case: Case, path: Path, backend: str, as_json: bool, figure: Path | No
             )
         )
         rows.append((name, f"volume {volume}, wetted area {area}"))
-    if (report.get("pores") or 1) > 1:
+    if "porosity" in report:
+        reached = report["open_porosity"]
+        is_sealed = reached is not None and reached < (1 - 1e-9) * report["porosity"]
+        share = f" ({reached:.4g} open to a reservoir)" if is_sealed else ""
+        rows.append(("porosity", f"{report['porosity']:.4g}{share}"))
+    if report.get("pores"):
         rows.append(("separate pores", str(report["pores"])))
+    if (connected := report.get("reservoirs_connected")) is not None:
+        rows.append(
+            ("reservoirs", "connected" if connected else "NOT connected: no pore joins them")
+        )
     needed, free = format_bytes(report["memory_bytes"]), format_bytes(report["free_bytes"])
     print_table([*rows, ("memory", f"about {needed} of {free} free")])

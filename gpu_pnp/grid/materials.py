@@ -16,6 +16,7 @@ from gpu_pnp.grid.lattice import material_at
 from gpu_pnp.grid.measures import Measures
 from gpu_pnp.grid.regions import Coordinates, FormulaRegion, Region, VoxelRegion
 from gpu_pnp.grid.sampling import Locations
+from gpu_pnp.grid.thin_features import unseen_body
 
 MASK = 1  # the material of medium.solid
 _NOTICEABLY_THIN = 0.1  # the share of a body's cut cells that it may split without a word
@@ -100,7 +101,10 @@ class Materials:
                 centres.sample(region, 0.0, values)
                 return self._domain.backend.download(values != 0).reshape(self.measures.shape)
 
-        labels = mask(model.solid).astype(np.uint8)
+        held = mask(model.solid)
+        labels = held.astype(np.uint8)
+        if model.solid.constant is None:
+            self._check_whole(model.solid, held)
         self._whole_only = labels.copy() if model.has_cut_cells else labels
         for number, body in self.bodies.items():
             held, key = mask(body.region), body.region.key
@@ -111,7 +115,18 @@ class Materials:
             labels[held] = number
             if not body.smooth:
                 self._whole_only[held] = number
+                self._check_whole(body.region, held)
         return labels
+
+    def _check_whole(self, region: Sampler, held: HostArray) -> None:
+        if place := unseen_body(region, self._domain, held):
+            self.warnings.append(
+                f"{region.key} has a part that lies between the cells' centres, as near {place}. "
+                "It marks no cell, so ions pass through it. Refine the grid there, or make it a "
+                "smooth [[solid]], which blocks at any thickness."
+            )
+        elif not any(self._domain.communicator.gather(bool(held.any()))):
+            self.warnings.append(f"{region.key} marks no cell, so the box is open there.")
 
     def count(self, cells: HostArray) -> int:
         """Over all ranks, leaving out ghosts."""

@@ -49,6 +49,12 @@ def inflows(problem: Problem, state: State, frozen: FrozenForces) -> HostArray:
     return np.array([_wall_flows(problem, species, c, frozen)[0] for species, c in pairs])
 
 
+def opposing_flows(problem: Problem, state: State, frozen: FrozenForces) -> HostArray:
+    """Per species and terminal: the flow in and the flow out, added."""
+    pairs = zip(problem.species, state.densities, strict=True)
+    return np.array([_wall_flows(problem, species, c, frozen)[1] for species, c in pairs])
+
+
 def dissipation(
     problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
 ) -> float:

@@ -2,23 +2,35 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_pnp.case.model import Schedule
+from gpu_pnp.case.waveforms import SAME_INSTANT
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.diagnostics import Diagnostics
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
+from gpu_pnp.schemes.edges import Edges
 from gpu_pnp.schemes.steppers import TwoStage
 
 _SAME_TIME = 1e-6  # as a share of a step or of the time between saves
 _FEWEST_STEPS_WHEN_DRIVEN = 100
 _PREDICTED_SHARE = 0.1
+_MOST_HALVINGS = 30
+
+
+class Plan(NamedTuple):
+    """The next step."""
+
+    end: float
+    dt: float
+    forced_at: float  # when it takes the case's values: at its end, or just before a jump there
 
 
 def next_multiple(time: float, interval: float) -> float:
-    return (math.floor(time / interval + _SAME_TIME) + 1) * interval
+    return (math.floor(time * (1 + SAME_INSTANT) / interval) + 1) * interval
 
 
 def next_stop(schedule: Schedule, time: float) -> float:
@@ -30,13 +42,14 @@ def next_stop(schedule: Schedule, time: float) -> float:
     return end if save >= end - _SAME_TIME * min(schedule.every, end) else save
 
 
-def fixed_step(schedule: Schedule, dt: float, time: float) -> tuple[float, float]:
-    """The next step's end and length. Ends are multiples of dt, so rounding cannot build up."""
-    end, stop = next_multiple(time, dt), next_stop(schedule, time)
+def fixed_step(schedule: Schedule, edges: Edges, dt: float, time: float) -> Plan:
+    """Ends are multiples of dt, so rounding cannot build up."""
+    end, stop = next_multiple(time + _SAME_TIME * dt, dt), next_stop(schedule, time)
     if stop <= end + _SAME_TIME * dt:
         end = stop
+    end, forced_at = edges.first(time, end, end) or (end, end)
     whole = abs(end - time - dt) <= 8 * math.ulp(end)
-    return end, dt if whole else end - time
+    return Plan(end, dt if whole else end - time, forced_at)
 
 
 @dataclass
@@ -52,10 +65,16 @@ class ControlMemory:
 class StepControl:
     """Chooses dt so that the estimated error of a step meets the tolerance."""
 
-    def __init__(self, problem: Problem, schedule: Schedule, scheme: TwoStage) -> None:
+    def __init__(
+        self, problem: Problem, schedule: Schedule, scheme: TwoStage, edges: Edges
+    ) -> None:
         self._problem, self._schedule, self._scheme = problem, schedule, scheme
+        self._edges = edges
         # Changes smaller than this, relative to c, drown in the solvers' own error.
-        self._noise_floor = 1e-6 + 10 * scheme.solver.finest_tolerance / schedule.tolerance
+        noise = scheme.solver.finest_tolerance * (
+            1 if problem.domain.real.name == "float32" else 10
+        )
+        self._noise_floor = 1e-6 + noise / schedule.tolerance
         self.memory = ControlMemory()
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
@@ -70,17 +89,26 @@ class StepControl:
         expected = predicted * np.sign(abs(problem.valences)) * typical
         self.memory.typical, self.memory.spread = typical, np.maximum(spread, expected).tolist()
 
-    def propose(self, now: State, time: float) -> tuple[float, float]:
+    def propose(self, now: State, time: float) -> Plan:
         schedule, dt = self._schedule, self.memory.dt
         if self._problem.model.timed_keys and schedule.end:
             dt = min(dt, schedule.end / _FEWEST_STEPS_WHEN_DRIVEN)
         if schedule.scheme == "semi-implicit":
             dt = min(dt, self._problem.relaxation_time(now, time) / self._scheme.fraction)
-        stop = next_stop(schedule, time)
+        plan = self._towards_next_stop(time, dt)
+        for _ in range(_MOST_HALVINGS):
+            if not self._edges.hide_a_pulse(time, plan.forced_at):
+                break
+            plan = self._towards_next_stop(time, plan.dt / 2)
+        return plan
+
+    def _towards_next_stop(self, time: float, dt: float) -> Plan:
+        stop = next_stop(self._schedule, time)
+        stop, forced_at = self._edges.first(time, min(stop, time + 2 * dt), stop) or (stop, stop)
         if stop - time <= 1.05 * dt:
-            return stop, stop - time
+            return Plan(stop, stop - time, forced_at)
         dt = min(dt, (stop - time) / 2)  # two even steps, not a long one and a sliver
-        return time + dt, dt
+        return Plan(time + dt, dt, time + dt)
 
     @property
     def nonlinear_tolerance(self) -> float:

@@ -15,8 +15,9 @@ from gpu_pnp.physics.fluxes import FrozenForces, inflows
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.transport import Forces
-from gpu_pnp.schemes.control import ControlMemory, StepControl, fixed_step
+from gpu_pnp.schemes.control import ControlMemory, Plan, StepControl, fixed_step
 from gpu_pnp.schemes.coupled import CoupledSolver
+from gpu_pnp.schemes.edges import Edges
 from gpu_pnp.schemes.steppers import Interval, Outcome, SecondOrder, TwoStage, make_scheme
 
 _MOST_RETRIES = 30
@@ -46,9 +47,11 @@ class Integrator:
         self.report: Report
         self.steps = 0
         self.last_dt = 0.0  # zero when `before` holds no earlier state
+        self._edges = Edges(problem.model, schedule)
+        self.forced_at = 0.0  # when `now` took the case's values; see `Plan`
         self._restart(0.0)
         if schedule.dt is None and isinstance(self.scheme, TwoStage):
-            self.control = StepControl(problem, schedule, self.scheme)
+            self.control = StepControl(problem, schedule, self.scheme, self._edges)
             self.control.start(self.now, 0.0, self.report.diagnostics)
 
     @property
@@ -59,8 +62,12 @@ class Integrator:
     @property
     def scalars(self) -> dict[str, Any]:
         """Plain data. Checkpoints store it, so its keys are part of the result format."""
-        gained = self.now.gained
-        return ({} if gained is None or not gained.any() else {"gained": gained.tolist()}) | {
+        rare: dict[str, Any] = {}
+        if (gained := self.now.gained) is not None and gained.any():
+            rare["gained"] = gained.tolist()
+        if self.forced_at != self.report.time:
+            rare["forced_at"] = self.forced_at
+        return rare | {
             "time": self.report.time,
             "last_dt": self.last_dt,
             "control": self.control and asdict(self.control.memory),
@@ -75,6 +82,7 @@ class Integrator:
         self.steps, self.last_dt = steps, scalars["last_dt"]
         load(self.fields)
         self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
+        self.forced_at = scalars.get("forced_at", scalars["time"])
         self._restart(scalars["time"])
         inflow = np.array(scalars["inflow"])
         self.report = replace(self.report, inflow=inflow, iterations=scalars["iterations"])
@@ -83,29 +91,30 @@ class Integrator:
 
     def _restart(self, time: float) -> None:
         """Take `now` as the state at `time`, with no step behind it."""
-        self._freeze_now(time)
-        found = diagnose(self.problem, self.now, self.now, time)
+        self._freeze_now()
+        found = diagnose(self.problem, self.now, self.now, self.forced_at)
         self.report = Report(time, found, inflows(self.problem, self.now, self.frozen), 0)
 
-    def _freeze_now(self, time: float) -> None:
+    def _freeze_now(self) -> None:
+        time = self.forced_at
         self.frozen = FrozenForces(Forces(self.now.potential, self.now.crowding, time), time)
 
     def advance(self) -> Report:
         time, spent = self.report.time, self.solver.iterations
-        self._freeze_now(time)  # the step is about to overwrite the potential that was frozen
+        self._freeze_now()  # the step is about to overwrite the potential that was frozen
         if self.control is not None:
-            interval, outcome, found = self._automatic(self.control, time)
+            plan, outcome, found = self._automatic(self.control, time)
         else:
             assert self.schedule.dt is not None
-            end, dt = fixed_step(self.schedule, self.schedule.dt, time)
-            interval = Interval(time, end, dt, self._extrapolation(dt) * self.scheme.extrapolates)
-            outcome, found = self._attempt(interval)
-        require_ions_at_walls(self.problem, self.before, found, interval.end)
+            plan = fixed_step(self.schedule, self._edges, self.schedule.dt, time)
+            guess = self._extrapolation(plan.dt) * self.scheme.extrapolates
+            outcome, found = self._attempt(Interval(self.forced_at, plan.forced_at, plan.dt, guess))
+        require_ions_at_walls(self.problem, self.before, found, plan.forced_at)
         self.now, self.before = self.before, self.now
-        self.frozen, self.last_dt = outcome.frozen, interval.dt
+        self.frozen, self.last_dt, self.forced_at = outcome.frozen, plan.dt, plan.forced_at
         self.steps += 1
         iterations = self.solver.iterations - spent
-        self.report = Report(interval.end, found, outcome.inflow, iterations, outcome.first_order)
+        self.report = Report(plan.end, found, outcome.inflow, iterations, outcome.first_order)
         return self.report
 
     def _extrapolation(self, dt: float) -> float:
@@ -125,16 +134,14 @@ class Integrator:
         rise = found.energy - self.report.diagnostics.energy
         return self.problem.model.dissipates and rise > found.energy_noise
 
-    def _automatic(
-        self, control: StepControl, time: float
-    ) -> tuple[Interval, Outcome, Diagnostics]:
+    def _automatic(self, control: StepControl, time: float) -> tuple[Plan, Outcome, Diagnostics]:
         cause = "its error stays above time.tolerance."
         for _ in range(_MOST_RETRIES):
-            end, dt = control.propose(self.now, time)
+            _, dt, end = plan = control.propose(self.now, time)
             if control.memory.dt <= _SHORTEST_STEP * time:
                 break
             interval = Interval(
-                time, end, dt, self._extrapolation(dt), control.nonlinear_tolerance, True
+                self.forced_at, end, dt, self._extrapolation(dt), control.nonlinear_tolerance, True
             )
             try:
                 outcome, found = self._attempt(interval)
@@ -144,6 +151,6 @@ class Integrator:
                 cause, control.memory.dt = str(error), dt / 5
                 continue
             if control.judge(self.now, self.before, dt, found):
-                return interval, outcome, found
+                return plan, outcome, found
         shown = self.problem.model.show(dt, "time")
         raise SolverError(f"no step succeeds, down to dt = {shown}: {cause}")

@@ -33,9 +33,9 @@ class Flows(NamedTuple):
         return Flows(np.array(inflow), np.array(gross_flow))
 
 
-def current_noise(problem: Problem, flows: Flows) -> float:
+def current_noise(problem: Problem, gross_flows: HostArray) -> float:
     """A current is a difference of opposing flows, and shares their rounding error."""
-    gross_flow = float((abs(problem.valences) @ flows.gross_flow).sum())
+    gross_flow = float((abs(problem.valences) @ gross_flows).sum())
     return _NOISE_FACTOR * problem.domain.epsilon * gross_flow
 
 

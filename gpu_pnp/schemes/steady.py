@@ -118,7 +118,7 @@ class SteadySolver:
                 self.problem.poisson.applied_share = 1.0
         if self._needs_repeats:
             flows = self._repeat()
-        self.current_noise = current_noise(self.problem, flows)
+        self.current_noise = current_noise(self.problem, flows.gross_flow)
         found = diagnose(self.problem, self.state, self.state, 0.0)
         return Report(math.inf, found, flows.inflow, self.coupled.iterations)
 

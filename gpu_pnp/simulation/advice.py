@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
+from gpu_pnp.simulation.inputs import input_warnings
 from gpu_pnp.simulation.resolution import bulk_concentrations, foreseen_layers, judge_layers
 
 _FEWEST_CELLS_PER_DEBYE_LENGTH = 1.0
@@ -76,6 +77,9 @@ def assess(
         )
 
     warnings, unstable = [*model.notes, *problem.geometry.materials.warnings], False
+    warnings += (
+        input_warnings(problem, initial, schedule) if mesh.cells == problem.mesh.cells else []
+    )
     warnings += [unresolved] if unresolved else []
     if schedule is not None and schedule.scheme == "semi-implicit" and schedule.dt:
         unstable = is_unstable(problem, min(schedule.dt, schedule.end), 1 / stable_dt)

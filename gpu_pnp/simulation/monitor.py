@@ -2,6 +2,7 @@
 
 from gpu_pnp.schemes.integrator import Integrator, Report
 from gpu_pnp.simulation.advice import Assessment, is_unstable, unstable_advice
+from gpu_pnp.simulation.precision import SignalWatch
 from gpu_pnp.simulation.resolution import judge_state
 
 _GROWING_STEPS = 4
@@ -16,6 +17,8 @@ class Monitor:
         self._said = {"dt"} if foreseen.unstable else set()
         self._said |= {"resolution"} if foreseen.unresolved else set()
         self._growing = 0
+        is_single = integrator.problem.model.settings.dtype == "float32"
+        self._signals = SignalWatch(integrator) if is_single else None
 
     def _once(self, topic: str, message: str) -> list[str]:
         fresh = topic not in self._said
@@ -29,14 +32,21 @@ class Monitor:
         return float(speeds @ report.diagnostics.mass / volume / problem.poisson.most_kappa)
 
     def inspect(self, before: Report, after: Report) -> list[str]:
-        return self._inspect_step(before, after) + self._inspect_resolution(after)
+        found = self._inspect_step(before, after) + self._inspect_resolution(after)
+        if self._signals is not None and "precision" not in self._said:
+            self._signals.observe()
+            if after.time == self._integrator.schedule.end and (text := self._signals.verdict()):
+                found += self._once("precision", text)
+        return found
 
     def _inspect_resolution(self, after: Report) -> list[str]:
         integrator = self._integrator
         due = integrator.steps % _STEPS_BETWEEN_LOOKS == 0 or after.time == integrator.schedule.end
         if not due or "resolution" in self._said:
             return []
-        text = judge_state(integrator.problem, integrator.now, after.diagnostics, after.time)
+        text = judge_state(
+            integrator.problem, integrator.now, after.diagnostics, integrator.forced_at
+        )
         return self._once("resolution", text) if text else []
 
     def _inspect_step(self, before: Report, after: Report) -> list[str]:

@@ -19,15 +19,13 @@ def seed(
     state: State, domain: Domain, earlier: Mesh, read: Callable[[int, slice], HostArray]
 ) -> None:
     """`read` gives planes of the earlier state's fields. A rank reads only those near its own."""
-    faces, centres = (
-        [line.faces for line in earlier.lines],
-        [line.centres for line in domain.mesh.lines],
-    )
+    faces = [line.faces for line in earlier.lines]
+    known, centres = ([line.centres for line in mesh.lines] for mesh in (earlier, domain.mesh))
     planes = max(_CELLS_AT_ONCE // math.prod(domain.cells[1:]), 1)
     with domain.communicator.together():
         for number, field in enumerate(state.fields):
             for first in range(0, domain.shape[0], planes):
                 part = slice(first, first + planes)
                 places = np.ix_(centres[0][domain.slab][part], *centres[1:])
-                values = resample(partial(read, number), faces, places)
+                values = resample(partial(read, number), faces, known, places)
                 domain.own(field)[part] = domain.backend.upload(values)

@@ -1,13 +1,15 @@
 """A simulation in time."""
 
 import math
+from contextlib import suppress
 
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
-from gpu_pnp.errors import error_context
-from gpu_pnp.physics.fluxes import FrozenForces
+from gpu_pnp.errors import SolverError, error_context
+from gpu_pnp.physics.fluxes import FrozenForces, opposing_flows
 from gpu_pnp.physics.state import State
 from gpu_pnp.schemes.integrator import Integrator, Report
+from gpu_pnp.schemes.moves import current_noise
 from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.monitor import Monitor
 from gpu_pnp.simulation.solution import Solution, warn
@@ -58,6 +60,14 @@ class Transient(Solution):
             after = self.integrator.advance()
         self._jump_before = before.diagnostics.steepest_jump
         warn(self._monitor.inspect(before, after))
+
+    @property
+    def current_noise(self) -> float:
+        """The round-off floor of the currents, in the present state."""
+        with self.guarded(), suppress(SolverError):
+            gross = opposing_flows(self.problem, self.state, self.frozen)
+            return current_noise(self.problem, gross) * self.factor("current")
+        return 0.0
 
     def tau_star(self) -> float:
         problem, valences = self.problem, abs(self.problem.valences)

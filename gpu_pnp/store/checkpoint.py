@@ -12,6 +12,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
+from gpu_pnp.store.flushing import flush
 from gpu_pnp.store.zarr_store import Store, Variable, remove
 
 FOLDERS = ("checkpoint_a", "checkpoint_b")
@@ -37,6 +38,7 @@ def save_fields(result: Path, folder: str, domain: Domain, fields: Sequence[Arra
         for index, field in enumerate(fields):
             store.write_field("fields", (index,), domain, domain.own(field))
         store.commit({})
+        flush([result])
     except OSError:
         discard(result, folder, domain)  # give a full disk its room back
         raise

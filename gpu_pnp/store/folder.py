@@ -10,10 +10,12 @@ from typing import Any
 import filelock
 
 from gpu_pnp.backends.base import Array
+from gpu_pnp.case.readers.chunks import keep_open_datasets
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.store.checkpoint import FOLDERS, load_fields
+from gpu_pnp.store.flushing import flush
 from gpu_pnp.store.layout import VARIABLE_NAMES
 from gpu_pnp.store.zarr_store import COMMIT_FILE, FORMAT, committed_attributes, remove, write_json
 
@@ -33,7 +35,7 @@ class Folder:
     path: Path
     ranks: Communicator
     saved: dict[str, Any] | None  # the attributes of the result to resume, if there is one
-    keeps_checkpoints: bool
+    is_kept: bool  # or else it is only read back, and needs no checkpoints or flushing
 
     @property
     def progress(self) -> dict[str, Any] | None:
@@ -47,11 +49,18 @@ class Folder:
 
     def clear(self, coming: Iterable[str]) -> None:
         """Make way for the `coming` variables. Files that a user put beside a result stay."""
+        self.release_readers()
         with self.ranks.together():
             if self.ranks.rank == 0:
                 remove(self.path / COMMIT_FILE)
-                write_json(self.path / ".zattrs", {"format": FORMAT})
+                write_json(self.path / ".zattrs", {"format": FORMAT}, self.is_kept)
+                flush([self.path.resolve().parent] * self.is_kept)
         self.remove([*VARIABLE_NAMES, *FOLDERS, *coming])
+
+    def release_readers(self) -> None:
+        """Datasets that this process opened go on showing the result that is to be replaced."""
+        with self.ranks.together():
+            keep_open_datasets(self.path)
 
     def amend(self, attributes: Mapping[str, Any]) -> None:
         """Change root attributes of the committed result, in one more commit."""
@@ -59,8 +68,8 @@ class Folder:
             if self.ranks.rank == 0:
                 whole = json.loads((self.path / COMMIT_FILE).read_bytes())
                 whole["metadata"][".zattrs"] |= attributes
-                write_json(self.path / ".zattrs", whole["metadata"][".zattrs"])
-                write_json(self.path / COMMIT_FILE, whole)
+                write_json(self.path / ".zattrs", whole["metadata"][".zattrs"], self.is_kept)
+                write_json(self.path / COMMIT_FILE, whole, self.is_kept)
 
     def remove(self, names: Iterable[str]) -> None:
         with self.ranks.together():
@@ -70,7 +79,7 @@ class Folder:
 
 @contextmanager
 def claim(
-    path: Path, ranks: Communicator, resume: bool, overwrite: bool, keeps_checkpoints: bool = True
+    path: Path, ranks: Communicator, resume: bool, overwrite: bool, is_kept: bool = True
 ) -> Iterator[Folder]:
     if resume and overwrite:
         raise InputError("--resume and --overwrite contradict each other; give one.")
@@ -86,7 +95,7 @@ def claim(
                             f"{path} already holds a result. Use --resume to continue it, "
                             "--overwrite to replace it, or another name."
                         )
-            yield Folder(path, ranks, ranks.gather(saved)[0], keeps_checkpoints)
+            yield Folder(path, ranks, ranks.gather(saved)[0], is_kept)
     except OSError as error:
         kept = " What was saved before is intact; --resume continues it."
         readable = (path / COMMIT_FILE).exists() if path.is_dir() else False

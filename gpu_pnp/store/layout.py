@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gpu_pnp.case import limits
 from gpu_pnp.case.model import Model
-from gpu_pnp.grid.mesh import Mesh
+from gpu_pnp.case.schema import Output
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.store.zarr_store import Variable
 
@@ -22,10 +23,20 @@ _HISTORIES = {
 VARIABLE_NAMES = (
     *_HISTORIES,
     *("concentration", "potential", "solid", "time", "step_time", "iterations"),
-    *("species", "terminal", "point", "converged", "current_noise", "cell_size", "origin"),
+    *(f"point_{number}" for number in range(2, limits.SWEEP_KEYS + 1)),
+    *(
+        "species",
+        "valence",
+        "terminal",
+        "point",
+        "converged",
+        "current_noise",
+        "cell_size",
+        "origin",
+    ),
     *(
         pattern.format(axis)
-        for pattern in ("{}", "{}_face", "{}_edges", "flux_{}")
+        for pattern in ("{}", "{}_face", "{}_edges", "flux_{}", "current_density_{}")
         for axis in "xyzr"
     ),
     *("fluid_fraction", "cell_volume", "grid", "grid_cells", "grid_current", "grid_charge"),
@@ -44,18 +55,17 @@ def described(
     return Variable(dims, dtype, {"long_name": name} | ({"units": unit} if unit else {}))
 
 
-def coordinates(problem: Problem, flux: bool) -> dict[str, Any]:
+def coordinates(problem: Problem, output: Output) -> dict[str, Any]:
     model, mesh = problem.model, problem.mesh
     found = {"species": [ion.name for ion in model.ions], "terminal": model.terminals}
     lines = dict(zip(mesh.axes, mesh.lines, strict=True))
     centres = {name: line.centres for name, line in lines.items()}
-    faces = {
-        f"{name}_face": line.faces for name, line in lines.items() if flux or not mesh.is_uniform
-    }
+    has_faces = output.flux or output.current_density or not mesh.is_uniform
+    faces = {f"{name}_face": line.faces for name, line in lines.items() if has_faces}
     return {**found, **centres, **faces}
 
 
-def variables(problem: Problem, flux: bool, series: str | None) -> dict[str, Variable]:
+def variables(problem: Problem, output: Output, series: str | None) -> dict[str, Variable]:
     """Those of every result. Along a `series` dimension, each state is a case of its own."""
     model, variable = problem.model, partial(described, problem.model)
     frame, row = series or "time", series or "step"
@@ -69,15 +79,22 @@ def variables(problem: Problem, flux: bool, series: str | None) -> dict[str, Var
     }
     for name, (dims, what, description) in _HISTORIES.items():
         found[name] = variable((row, *dims), what, description)
-    for name, values in coordinates(problem, flux).items():
+    for name, values in coordinates(problem, output).items():
         if name in ("species", "terminal"):
             found[name] = Variable((name,), f"<U{max(map(len, values), default=1)}")
         else:
             found[name] = variable((name,), "length", name)
-    for axis in axes if flux else ():
-        dims = (frame, "species", *(f"{a}_face" if a == axis else a for a in axes))
-        found[f"flux_{axis}"] = variable(dims, "flux", f"flux along {axis}", real)
-    still = (frame,) if series else ()  # the geometry's own dimensions
+    for axis in axes if output.flux or output.current_density else ():
+        faces = tuple(f"{a}_face" if a == axis else a for a in axes)
+        if output.flux:
+            found[f"flux_{axis}"] = variable(
+                (frame, "species", *faces), "flux", f"flux along {axis}", real
+            )
+        found[f"current_density_{axis}"] = variable(
+            (frame, *faces), "current density", f"conduction current density along {axis}", real
+        )
+    still = (frame,) if series else ()  # the dimensions of what a case holds fixed
+    found["valence"] = variable((*still, "species"), "", "valence")
     if model.has_solids:
         found["solid"] = variable((*still, *axes), "", "cells that ions cannot enter", "|b1")
     if model.has_cut_cells:
@@ -106,10 +123,10 @@ def grid_attributes(problem: Problem) -> dict[str, Any]:
     return found | ({"grid_spacing": mesh.unit_widths} if mesh.is_uniform else {})
 
 
-def grid_values(mesh: Mesh, series: bool) -> dict[str, Any]:
-    """The variables that place the cells: once for a result, or for each case of a series."""
+def fixed_values(problem: Problem, series: bool) -> dict[str, Any]:
+    """The valences and the cells' places: once for a result, or for each case of a series."""
+    mesh, found = problem.mesh, {"valence": problem.valences}
     if not mesh.is_uniform:
-        return {
-            f"{name}_edges": line.faces for name, line in zip(mesh.axes, mesh.lines, strict=True)
-        }
-    return {"cell_size": mesh.unit_widths, "origin": mesh.origin} if series else {}
+        lines = zip(mesh.axes, mesh.lines, strict=True)
+        return found | {f"{name}_edges": line.faces for name, line in lines}
+    return found | ({"cell_size": mesh.unit_widths, "origin": mesh.origin} if series else {})

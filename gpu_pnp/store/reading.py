@@ -1,27 +1,46 @@
 """Opens a result lazily, so that only what is asked for is read."""
 
+import itertools
 import traceback
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpu_pnp.case.readers.result import cell_faces
+from gpu_pnp.case.readers.chunks import open_chunks
+from gpu_pnp.case.readers.result import IS_ARCHIVE, cell_faces
 from gpu_pnp.errors import InputError
-from gpu_pnp.store.zarr_store import committed_attributes
+from gpu_pnp.store.zarr_store import COMMIT_FILE, committed_attributes
 
 
 def open_result(path: Path) -> xr.Dataset:
+    if path.is_file() and zipfile.is_zipfile(path):
+        raise InputError(f"{path} {IS_ARCHIVE}")
     if committed_attributes(path) is None:
         problem = "holds no saved gpu-pnp result" if path.exists() else "does not exist"
-        raise InputError(f"{path} {problem}.")
-    result: xr.Dataset = xr.open_zarr(path, chunks=None, consolidated=True)
+        inner = next(path.glob(f"*/{COMMIT_FILE}"), None) if path.is_dir() else None
+        raise InputError(f"{path} {problem}.{f' Did you mean {inner.parent}?' if inner else ''}")
+    result = open_chunks(path, str(path))
     if "potential" not in result:
         raise InputError(f"{path} was stopped while it was being written. Finish it with --resume.")
     return result
+
+
+def damage_to(path: Path, result: xr.Dataset) -> str | None:
+    """If any chunk is missing."""
+    for name, variable in result.variables.items():
+        chunks = zip(variable.shape, variable.encoding["chunks"], strict=True)
+        for index in itertools.product(*(range(-(-count // size)) for count, size in chunks)):
+            key = f"{name}/{'.'.join(map(str, index))}"
+            is_optional = "point" in variable.dims and key.startswith("flux_")
+            if not (path / key).exists() and (not is_optional or result["converged"][index[0]]):
+                return f"{path} is damaged: the chunk {key} is missing."
+    return None
 
 
 def faces_of(frame: xr.Dataset, axis: str) -> NDArray[np.float64]:
@@ -30,10 +49,13 @@ def faces_of(frame: xr.Dataset, axis: str) -> NDArray[np.float64]:
 
 
 @contextmanager
-def reading_result(path: Path) -> Iterator[xr.Dataset]:
-    """Chunks are read late, so damage to one shows only while the result is in use."""
+def reading_result(path: Path, whole: bool = False) -> Iterator[xr.Dataset]:
+    """Chunks are read late, so damage to one may show only while the result is in use."""
     try:
-        yield open_result(path)
+        result = open_result(path)
+        if whole and (damage := damage_to(path, result)):
+            raise InputError(f"{damage} Copy the whole folder again, or repeat the run.")
+        yield result
     except (ValueError, RuntimeError) as error:
         if isinstance(error, InputError) or not _raised_in_zarr(error):
             raise
@@ -48,3 +70,13 @@ def _raised_in_zarr(error: Exception) -> bool:
 def label(variable: xr.DataArray, name: str | None = None) -> str:
     unit = variable.attrs.get("units")
     return f"{name or variable.name} ({unit})" if unit else str(name or variable.name)
+
+
+def at_centres(frame: xr.Dataset, name: str) -> NDArray[Any]:
+    """A vector that is stored on the faces, as three components in each cell."""
+    potential = frame["potential"]
+    vector = np.zeros((3, *potential.shape), potential.dtype)
+    for number, axis in enumerate(potential.dims):
+        faces = np.moveaxis(frame[f"{name}_{axis}"].values, number, 0)
+        vector[number] = np.moveaxis(faces[1:] + faces[:-1], 0, number) / 2
+    return vector

@@ -47,15 +47,17 @@ class Writer:
         series: str | None = None,
     ) -> None:
         problem, backend = solution.problem, solution.choice.backend
-        self._folder, self._flux = folder, solution.case.output.flux
+        self._folder, output = folder, solution.case.output
         self._frame, self._row = series or "time", series or "step"
-        self._coordinates = layout.coordinates(problem, self._flux)
+        self._coordinates = layout.coordinates(problem, output)
         sizes = {name: len(values) for name, values in self._coordinates.items()}
         sizes |= {self._frame: 0, self._row: 0, "axis": len(problem.mesh.cells)}
         if series is None:
-            self._coordinates |= layout.grid_values(problem.mesh, series=False)
-        variables = layout.variables(problem, self._flux, series) | dict(extra)
-        self._store = Store(folder.path, world(), variables, sizes, (self._frame, self._row))
+            self._coordinates |= layout.fixed_values(problem, series=False)
+        variables = layout.variables(problem, output, series) | dict(extra)
+        self._store = Store(
+            folder.path, world(), variables, sizes, (self._frame, self._row), folder.is_kept
+        )
         self.attributes: dict[str, Any] = {
             "format": FORMAT,
             "package_version": __version__,
@@ -90,6 +92,7 @@ class Writer:
         path, folder = self._folder.path, checkpoint.other_folder(earlier)
         if earlier is None:
             self._folder.clear(self._store.variables)
+        self._folder.release_readers()
         checkpoint.save_fields(path, folder, domain, fields)
         self._progress = {"folder": folder, **progress}
         attributes = {
@@ -97,7 +100,7 @@ class Writer:
             "status": "running",
             "checkpoint": json.dumps(self._progress),
         }
-        Store(path, world(), {}, {}).commit(attributes)
+        Store(path, world(), {}, {}, durable=self._folder.is_kept).commit(attributes)
         self._folder.remove([checkpoint.other_folder(folder), *self._store.variables])
         self._store.write_rows(self._coordinates)
         return folder
@@ -128,8 +131,8 @@ class Writer:
         store.write_field("potential", (frame,), domain, domain.own(state.potential), factor)
         for index, density in enumerate(state.densities):
             store.write_field("concentration", (frame, index), domain, domain.own(density), blank)
-            if self._flux:
-                self._add_fluxes(solution, index, solved)
+        if store.variables.keys() & {"flux_x", "current_density_x"}:
+            self._add_fluxes(solution, solved)
         if frame == 0 or time is None:
             self._add_geometry(problem, (frame,) if time is None else ())
         if time is not None:
@@ -151,19 +154,31 @@ class Writer:
                 "cell_volume", index, domain, domain.own(geometry.measures.volumes), factor
             )
 
-    def _add_fluxes(self, solution: Solution, index: int, solved: bool) -> None:
-        domain = solution.problem.domain
-        for axis, flux in enumerate(solution.species_fluxes(index) if solved else ()):
-            # Neighbouring ranks both hold the face between them.
-            mine = flux[:-1] if axis == 0 and domain.slab.stop < domain.cells[0] else flux
-            self._store.write_field(
-                f"flux_{domain.mesh.axes[axis]}", (self.frames, index), domain, mine
-            )
+    def _add_fluxes(self, solution: Solution, solved: bool) -> None:
+        domain, store = solution.problem.domain, self._store
+        shapes = np.add(domain.shape, np.eye(len(domain.shape), dtype=int)).tolist()
+        currents = [domain.backend.zeros(tuple(shape), domain.real) for shape in shapes]
+
+        def write(kind: str, index: tuple[int, ...], fields: list[Array], factor: float) -> None:
+            for axis, field in enumerate(fields) if f"{kind}_x" in store.variables else ():
+                # Neighbouring ranks both hold the face between them.
+                mine = field[:-1] if axis == 0 and domain.slab.stop < domain.cells[0] else field
+                name = f"{kind}_{domain.mesh.axes[axis]}"
+                store.write_field(name, index, domain, mine, factor if solved else np.nan)
+
+        for index, valence in enumerate(solution.problem.valences.tolist()):
+            fluxes = solution.species_fluxes(index) if solved else currents
+            write("flux", (self.frames, index), fluxes, 1.0)
+            for current, flux in zip(currents, fluxes, strict=True):
+                flux *= valence
+                current += flux
+        per_flux = solution.factor("current density") / solution.factor("flux")
+        write("current_density", (self.frames,), currents, per_flux)
 
     def checkpoint(
         self, domain: Domain, fields: Sequence[Array], progress: Mapping[str, Any], status: str
     ) -> None:
-        if not self._folder.keeps_checkpoints:
+        if not self._folder.is_kept:
             self.commit(status)
             return
         folder = checkpoint.other_folder(self._progress["folder"] if self._progress else None)

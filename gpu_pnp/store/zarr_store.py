@@ -19,6 +19,7 @@ from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.store.flushing import Files, flush, replace_file
 
 FORMAT = "gpu-pnp"
 FORMAT_VERSION = 2
@@ -39,13 +40,13 @@ class Variable:
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
 
-def write_json(path: Path, content: Any) -> None:
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        partial.write_text(json.dumps(content, indent=1), encoding="utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _encoded(content: Any) -> bytes:
+    return json.dumps(content, indent=1).encode()
+
+
+def write_json(path: Path, content: Any, durable: bool) -> None:
+    replace_file(path, _encoded(content), durable)
+    flush([path.parent] * durable)
 
 
 def committed_attributes(path: Path) -> dict[str, Any] | None:
@@ -67,7 +68,10 @@ def committed_attributes(path: Path) -> dict[str, Any] | None:
 
 
 class Store:
-    """`sizes` gives every dimension's length; those in `growing` may be written past it."""
+    """`sizes` gives every dimension's length; those in `growing` may be written past it.
+
+    If it is `durable`, a commit reaches the medium, after all that it refers to.
+    """
 
     def __init__(
         self,
@@ -76,7 +80,9 @@ class Store:
         variables: Mapping[str, Variable],
         sizes: Mapping[str, int],
         growing: tuple[str, ...] = (),
+        durable: bool = True,
     ) -> None:
+        self._files, self._durable = Files(path, durable), durable
         self.path, self.ranks, self.variables = path, ranks, dict(variables)
         self.sizes, self._growing = dict(sizes), growing
         self._arrays: dict[str, Any] = {}
@@ -84,9 +90,10 @@ class Store:
         self._stored_layout: dict[str, dict[str, Any]] = {}
 
     def reopen(self) -> None:
-        """Keep the chunking of the store as it stands, whichever release chose it."""
+        """Keep the variables and the chunking of the store, whichever release chose them."""
         with self.ranks.together():
             entries = json.loads((self.path / COMMIT_FILE).read_bytes())["metadata"]
+        self.variables = {k: v for k, v in self.variables.items() if f"{k}/.zarray" in entries}
         for name in self.variables:
             stored = entries[f"{name}/.zarray"]
             self._stored_layout[name] = {key: stored[key] for key in ("chunks", "compressor")}
@@ -126,9 +133,9 @@ class Store:
     def _array(self, name: str) -> Any:
         if name not in self._arrays:
             import zarr
-            from zarr.storage import LocalStore, StorePath
+            from zarr.storage import StorePath
 
-            where = StorePath(LocalStore(self.path), name)
+            where = StorePath(self._files, name)
             array = zarr.Array.from_dict(where, self._metadata(name, unbounded=True))
             self._arrays[name] = array.with_config({"write_empty_chunks": True})
         return self._arrays[name]
@@ -136,8 +143,8 @@ class Store:
     def write_rows(self, rows: Mapping[str, Any], start: int = 0) -> None:
         """Values that every rank has, from index `start` of their first dimension."""
         with self.ranks.together():
-            for name, given in rows.items() if self.ranks.rank == 0 else ():
-                values = np.asarray(given, self.variables[name].dtype)
+            for name in filter(self.variables.get, rows) if self.ranks.rank == 0 else ():
+                values = np.asarray(rows[name], self.variables[name].dtype)
                 if values.size:
                     self._array(name)[start : start + len(values)] = values
 
@@ -170,14 +177,15 @@ class Store:
             entries[f"{name}/.zarray"] = self._metadata(name)
         entries[".zattrs"] = dict(attributes)
         with self.ranks.together():
+            for key, content in entries.items() if self.ranks.rank == 0 else ():
+                if self._written.get(key) != content:
+                    self._files.write(key, _encoded(content))
+            self._written = entries
+            self._files.flush()
+        with self.ranks.together():
             if self.ranks.rank == 0:
-                for key, content in entries.items():
-                    if self._written.get(key) != content:
-                        (self.path / key).parent.mkdir(parents=True, exist_ok=True)
-                        write_json(self.path / key, content)
-                self._written = entries
                 whole = {"zarr_consolidated_format": 1, "metadata": entries}
-                write_json(self.path / COMMIT_FILE, whole)
+                write_json(self.path / COMMIT_FILE, whole, self._durable)
 
 
 def remove(path: Path) -> None:

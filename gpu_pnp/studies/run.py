@@ -1,6 +1,7 @@
 """`run`: a simulation in time, saved as it goes."""
 
 import time
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,11 @@ import xarray as xr
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import InputError, Interrupted, SolverError
+from gpu_pnp.parallel.world import world
 from gpu_pnp.schemes.control import next_stop
+from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.transient import Transient
+from gpu_pnp.store.reading import damage_to, reading_result
 from gpu_pnp.store.writer import history_row
 from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
@@ -47,6 +51,16 @@ class _Recording:
         integrator.restore(progress["rows"] - 1, progress, load)
         self._frame_time = progress["frame_time"]
         self._writer.resume(progress)
+        self._recall_history()
+
+    def _recall_history(self) -> None:
+        path = self._job.folder.path
+        with world().together(), reading_result(path) as saved:
+            if damage := damage_to(path, saved):
+                warn([f"{damage} The run goes on, but what that held stays lost."])
+            with suppress(InputError):
+                self.iterations = int(saved["iterations"].values.sum())
+                self.lowest = np.nanmin(saved["min_concentration"].values, axis=0)
 
     def _add_row(self) -> None:
         self._writer.add_row({"step_time": self._sim.time, **history_row(self._sim)})
@@ -67,7 +81,7 @@ class _Recording:
     def _stop_early(self, status: str) -> str:
         """The frame comes after the checkpoint, so that a resumed run is as if never stopped."""
         sim = self._sim
-        if not self._job.folder.keeps_checkpoints:
+        if not self._job.folder.is_kept:
             return "Pass `out` to keep the steps before this one."
         self._checkpoint(status)
         if self._frame_time < sim.time:
@@ -106,6 +120,7 @@ class _Recording:
                 unsaved = False
         if self._frame_time < sim.time:
             self._add_frame()
+        self._writer.attributes["current_noise"] = sim.current_noise
         self._checkpoint("complete")
 
 

@@ -1,86 +1,26 @@
-"""`sweep`: steady states over the values of one key, each started from the last."""
+"""`sweep`: steady states over the values of a key, each started from the last."""
 
 import gc
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from gpu_pnp.case import limits
-from gpu_pnp.case.definition import Case, build_model
-from gpu_pnp.case.faults import CaseError
-from gpu_pnp.case.overrides import full_key, raw_tables
-from gpu_pnp.case.parameters import unused_parameters
-from gpu_pnp.case.table import plain_number
+from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import InputError, SolverError
-from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.schemes.continuation import Continuation
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
-from gpu_pnp.store.layout import described, grid_values
+from gpu_pnp.store.layout import described, fixed_values
 from gpu_pnp.store.writer import Writer
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Study, solve
+from gpu_pnp.studies.series import Series, make_series
 from gpu_pnp.studies.steady import steady_row, steady_variables
 from gpu_pnp.studies.summary import Rows, Summary, amount
-
-_NAMED_UNITS = {
-    "potential": ("potential",),
-    "concentration": ("concentration", "initial", "fixed_charge"),
-    "length": ("size", "origin", "stern_length", "finest", "coarsest"),
-}
-
-
-@dataclass(frozen=True)
-class Series:
-    key: str
-    values: Sequence[float]
-    unit: str | None = None
-    cells: tuple[int, ...] = ()
-
-    def case_at(self, case: Case, value: float) -> Case:
-        try:
-            return case.updated({self.key: f"{value!r} {self.unit}" if self.unit else value})
-        except CaseError as error:
-            hint = ' In a sweep the unit follows the values: "280:320:5 K".'
-            faults = [
-                (key, text + hint * ("own unit" in text or "its unit" in text))
-                for key, text in error.faults
-            ]
-            raise CaseError(faults, f"With {self.key} = {value:g}") from None
-
-    def unit_in(self, case: Case) -> str:
-        parts = set(self.key.lower().replace("[", ".").split("."))
-        kinds = [kind for kind, names in _NAMED_UNITS.items() if parts.intersection(names)]
-        return self.unit or (build_model(case).measure(kinds[0]).unit if kinds else "")
-
-
-def _make_series(case: Case, key: str, values: Any, unit: str | None) -> Series:
-    try:
-        if not 0 < len(values) <= limits.SWEEP_POINTS:
-            raise ValueError(f"a sweep takes 1 to {limits.SWEEP_POINTS} values.")
-        series = Series(key.strip(), [plain_number(value) for value in values], unit)
-    except (ValueError, TypeError) as error:
-        raise CaseError([(key, str(error))]) from None
-    if key.strip().lower().startswith(("grid.cells", "time", "output")):
-        raise CaseError([(key, "cannot be swept: points share one grid, and have no time.")])
-    unused = unused_parameters(raw_tables(series.case_at(case, series.values[0])))
-    if full_key(raw_tables(case), key).lower() in [f"parameters.{name}".lower() for name in unused]:
-        raise CaseError([(key, "is used nowhere in the case, so every point would be the same.")])
-    shapes = {}
-    for value in series.values:
-        model = build_model(series.case_at(case, value))
-        shapes[Mesh.of(model).cells] = value
-    if len(shapes) > 1:
-        found = " and ".join(f"{cells} at {value:g}" for cells, value in list(shapes.items())[:2])
-        problem = f"changes the number of cells ({found}), but the points of a sweep share it."
-        raise CaseError([(key, f"{problem} Give the grid one `at` range that serves every point.")])
-    return replace(series, cells=next(iter(shapes)))
 
 
 class _Recording:
@@ -93,16 +33,17 @@ class _Recording:
         self._path = Continuation()
         self._writer: Writer | None = None
         self._topics: set[str] = set()
+        self._keys, self._units = zip(
+            *((s.key, s.unit_in(case)) for s in series.swept), strict=True
+        )
+        self._labels = {"sweep_key": ", ".join(self._keys), "sweep_unit": ", ".join(self._units)}
         if folder.saved is not None:
-            old = folder.saved["sweep_key"], folder.saved["sweep_unit"]
-            done = [point["value"] for point in self.points]
-            if (
-                old != (series.key, series.unit_in(self._case))
-                or done != series.values[: len(done)]
-            ):
+            done = [point.get("values", [point["value"]]) for point in self.points]
+            wanted = list(map(series.values_at, range(len(series))))[: len(done)]
+            if not self._labels.items() <= folder.saved.items() or done != wanted:
                 raise InputError(
-                    f"Cannot resume {folder.path}: --vary must name {old[0]} and start with the "
-                    f"{len(done)} values already solved."
+                    f"Cannot resume {folder.path}: --vary must name {folder.saved['sweep_key']} "
+                    f"and start with the {len(done)} values already solved."
                 )
 
     def _writer_for(self, solution: SteadyState) -> Writer:
@@ -111,14 +52,18 @@ class _Recording:
         return self._writer
 
     def _open(self, solution: SteadyState) -> Writer:
-        series, unit = self._series, self._series.unit_in(self._case)
-        attrs = {"long_name": series.key} | ({"units": unit} if unit else {})
+        extra = {
+            _variable_name(n): Variable(
+                ("point",), attrs={"long_name": key} | ({"units": unit} if unit else {})
+            )
+            for n, (key, unit) in enumerate(zip(self._keys, self._units, strict=True))
+        }
         solved = described(
             solution.problem.model, ("point",), "", "whether the point was solved", "|b1"
         )
-        extra = {"point": Variable(("point",), attrs=attrs), "converged": solved}
+        extra["converged"] = solved
         writer = self._job.writer(solution, extra | steady_variables(solution, "point"), "point")
-        writer.attributes |= {"sweep_key": series.key, "sweep_unit": unit}
+        writer.attributes |= self._labels
         if self._progress is None:
             writer.begin()
             return writer
@@ -141,22 +86,21 @@ class _Recording:
         return json.dumps({n: p["failure"] for n, p in enumerate(self.points) if p["failure"]})
 
     def _solve(self, value: float) -> tuple[SteadyState, str | None]:
-        job, series = self._job, self._series
+        job, series, done = self._job, self._series, len(self.points)
         try:
-            solution = SteadyState(series.case_at(self._case, value), job.choice)
+            solution = SteadyState(series.case_at(self._case, done), job.choice)
         except InputError as error:
             if not self.points:
                 raise
             # Its frame reads as NaN; the first point's set-up only lends it the shape.
-            return SteadyState(series.case_at(self._case, series.values[0]), job.choice), str(error)
+            return SteadyState(series.case_at(self._case, 0), job.choice), str(error)
         self._writer_for(solution)  # on resuming, this loads the points that seed the guess
         self._warn_once(solution.warnings)
-        done = len(self.points)
 
         def on_round(size: float) -> None:
             text = f"point {done + 1}, error {size:.1e} kT"
             saved = f"{done} points are saved in {job.folder.path}; --resume continues."
-            job.report(done / len(series.values), text, saved)
+            job.report(done / len(series), text, saved)
 
         try:
             solution.solve(self._path.guess(value, solution.state), on_round)
@@ -165,14 +109,15 @@ class _Recording:
         self._warn_once(solution.resolution_warnings())
         return solution, None
 
-    def add_point(self, value: float) -> None:
+    def add_point(self) -> None:
+        value, *_ = values = self._series.values_at(len(self.points))
         solution, failure = self._solve(value)
         writer = self._writer_for(solution)
-        row: dict[str, Any] = {"point": value, "converged": not failure}
-        row |= grid_values(solution.problem.mesh, series=True)
-        point: dict[str, Any] = {"value": value, "failure": failure}
+        row: dict[str, Any] = {_variable_name(n): each for n, each in enumerate(values)}
+        row |= {"converged": not failure, **fixed_values(solution.problem, series=True)}
+        point: dict[str, Any] = {"value": value, "values": values, "failure": failure}
         if failure:
-            warn([f"The point {self._series.key} = {value:g} failed: {failure}"])
+            warn([f"The point {self._series.describe(len(self.points))} failed: {failure}"])
             row |= _blank_row(len(solution.case.species), len(solution.problem.model.terminals))
         else:
             row |= steady_row(solution)
@@ -188,10 +133,14 @@ class _Recording:
         writer.add_row(row)
         writer.add_frame(solution, None, solved=not failure)
         writer.attributes["failures"] = self._failures()
-        status = "complete" if len(self.points) == len(self._series.values) else "running"
+        status = "complete" if len(self.points) == len(self._series) else "running"
         solved = [(held, len(fields)) for held, fields in self._path.solved]
         progress = {"points": self.points, "solved": solved}
         writer.checkpoint(solution.problem.domain, self._path.fields, progress, status)
+
+
+def _variable_name(key: int) -> str:
+    return f"point_{key + 1}" if key else "point"
 
 
 def _blank_row(species: int, terminals: int) -> dict[str, Any]:
@@ -202,24 +151,25 @@ def _blank_row(species: int, terminals: int) -> dict[str, Any]:
 
 
 class Sweep(Study):
-    """A steady state for each value of one key."""
+    """A steady state for each value of one key, or of several together."""
 
     kind = "sweep"
     warns_of_failure = False  # each failed point has
 
-    def __init__(self, case: Case, key: str, values: Any, unit: str | None) -> None:
+    def __init__(self, case: Case, key: Any, values: Any, unit: Any) -> None:
         super().__init__(case)
-        self._series = _make_series(case, key, values, unit)
+        self._series = make_series(case, key, values, unit)
 
     def carry_out(self, job: Job) -> Summary:
         series, recording = self._series, _Recording(job, self.case, self._series)
-        for value in series.values[len(recording.points) :]:
-            recording.add_point(value)
+        while len(recording.points) < len(series):
+            recording.add_point()
             if math.prod(series.cells) > 2**16:
                 gc.collect()  # the point's solvers refer to each other, and hold many fields
         return {
-            "key": series.key,
-            "unit": series.unit_in(self.case),
+            "key": series.swept[0].key,
+            "unit": series.swept[0].unit_in(self.case),
+            "keys": {each.key: each.unit_in(self.case) for each in series.swept},
             "points": recording.points,
             "failed": sum(bool(point["failure"]) for point in recording.points),
         }
@@ -240,7 +190,7 @@ class Sweep(Study):
         ]
         rows: Rows = [
             [
-                summary["key"],
+                *summary["keys"],
                 *(f"{kind} {name}" for kind, name in columns),
                 "" if columns else "energy",
             ]
@@ -253,23 +203,26 @@ class Sweep(Study):
             remark = "current below noise" * bool(point.get("current_below_noise"))
             if not columns and not point["failure"]:
                 remark = amount(point["energy"], summary["units"].get("energy"), 9)
-            value = amount(point["value"], summary["unit"])
-            rows.append([value, *found, "failed" if point["failure"] else remark])
+            values = map(amount, point.get("values", [point["value"]]), summary["keys"].values())
+            rows.append([*values, *found, "failed" if point["failure"] else remark])
         return rows
 
 
 def sweep(
     case: Case,
-    key: str,
-    values: Sequence[float] | NDArray[np.number[Any]],
+    key: str | Sequence[str] | Mapping[str, Any],
+    values: Any = None,
     out: Destination = None,
     *,
-    unit: str | None = None,
+    unit: str | Sequence[str | None] | None = None,
     backend: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
 ) -> xr.Dataset:
     """Find a steady state for each value of a dotted key, such as "boundary.x_low.potential".
+
+    Values may carry units. Several keys change together: list them, with a value or a row for each
+    point, or give a dictionary of keys and their values.
 
     A point that fails gives a warning, reads as NaN and has `converged` false.
     """

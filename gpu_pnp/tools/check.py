@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
@@ -51,6 +53,24 @@ def _bodies(problem: Problem) -> dict[str, dict[str, float]]:
     return found
 
 
+def _connections(problem: Problem) -> dict[str, Any]:
+    """A face with a given flux counts as a reservoir."""
+    pores, touched = problem.transport.pores, []
+    with problem.domain.work.borrow() as (field,):
+        problem.domain.combine(field, (1.0, problem.geometry.fluid))
+        volumes = pores.totals(field) / problem.geometry.measures.total_volume
+        for terminal in problem.poisson.walls:
+            if terminal.wall.reservoirs or terminal.wall.fluxes:
+                field.fill(0)
+                terminal.add_to(field, terminal.open_area)
+                touched.append(pores.totals(field) > 0)
+    return {
+        "pores": pores.count,
+        "open_porosity": float(volumes @ np.any(touched, axis=0)) if touched else None,
+        "reservoirs_connected": bool(np.all(touched, axis=0).any()) if len(touched) > 1 else None,
+    }
+
+
 def check_case(case: Case, choice: BackendChoice, figure: Path | None = None) -> dict[str, Any]:
     model, backend, ranks = build_model(case), choice.backend, world()
     mesh = Mesh.of(model)
@@ -81,7 +101,9 @@ def check_case(case: Case, choice: BackendChoice, figure: Path | None = None) ->
             "stable_dt": found.stable_dt,
         }
         report |= {name: value if math.isfinite(value) else None for name, value in scales.items()}
-        report["pores"] = problem.transport.pores.count if laid_out is model else None
+        report["porosity"] = problem.geometry.fluid_volume / problem.geometry.measures.total_volume
+        connections = _connections(problem)
+        report |= connections if laid_out is model else dict.fromkeys(connections)
         report["bodies"] = _bodies(problem)
         report["dimensions"] = model.grid.body_dimensions
         report["warnings"] += found.warnings

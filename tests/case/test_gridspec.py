@@ -70,6 +70,8 @@ def test_what_does_not_suit_an_axisymmetric_grid(changes, cause):
         ("0\n0.5\n30\n100\n", {}),
         ("# mesh\r\nx (µm)\r\n0\r\n5e-4\r\n0.03\r\n0.1".encode("utf-16"), {}),
         ("x;\n0;\n0,5;\n30;\n100;\n", {"decimal": ","}),
+        ("x/um\n0\n5e-4\n0.03\n0.1", {}),
+        ("x\num\n0\n5e-4\n0.03\n0.1", {}),
         ("0\n5\n300\n1000\n", {"unit": "angstrom"}),
         (np.array([0, 0.5, 30, 100]), {}),
     ],
@@ -90,7 +92,7 @@ def test_edges_from_a_file(tmp_path, content, options):
     ("content", "cause"),
     [
         ("0,1\n1,2\n", "line 1.*not one number"),
-        ("x/um\n0\n1\n", "unit in brackets"),
+        ("x/um^2\n0\n1\n", "could be a unit"),
         ("0\nn/a\n", "line 2"),
         ("0\n#N/A\n1\n", "line 2"),
         *(

@@ -155,7 +155,7 @@ def test_a_lithium_cell_follows_the_linear_profile_of_a_binary_salt(backend, tim
 
 
 def test_it_does_so_a_quarter_of_a_percent_below_the_limiting_current(compiled):
-    grid = {"size": 500, "x": {"finest": 0.02, "at": [500], "growth": 1.05, "coarsest": 2}}
+    grid = {"size": 500, "x": {"finest": 0.02, "at": [500], "growth": 1.02, "coarsest": 2}}
     found = solved(lithium_cell(9.2).updated({"grid": grid}), compiled)
     salt_at = 1000 - 9.2 * 1.036427e-10 / 2.39e-10 * (found.problem.mesh.lines[0].centres - 250)
     thermal = 1e3 * constants.k * 298.15 / constants.e

@@ -3,10 +3,12 @@
 import json
 
 import numpy as np
+import pint
 import pytest
+import xarray as xr
 
 import gpu_pnp as pnp
-from support import cell, salt
+from support import cell, cli, physical, salt, write_example
 
 VOLTAGE = "boundary.x_low.potential"
 
@@ -50,3 +52,65 @@ def test_a_point_that_is_bad_input_loses_no_others():
     with pytest.warns(pnp.PnpWarning, match="= 2 failed.*net charge"):
         result = pnp.sweep(case, "species.plus.initial", [1, 2, 1])
     assert result.converged.values.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["10 mV", "0.02 V", 0],
+        np.array([0.01, 0.02, 0]) * pint.UnitRegistry().volt,
+        xr.DataArray([10, 20, 0], attrs={"units": "mV"}),
+    ],
+)
+def test_values_may_carry_units(values):
+    result = pnp.sweep(physical([1]), VOLTAGE, values)
+    assert result.potential.values.ravel() == pytest.approx([10, 20, 0])
+    factor = {"mV": 1, "V": 1000}[result.point.attrs["units"]]
+    assert result.point.values * factor == pytest.approx([10, 20, 0])
+
+
+ENDS = [VOLTAGE, "boundary.x_high.potential"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "middles"),
+    [
+        ((ENDS, [2, 4]), [2, 4]),
+        ((ENDS, [[2, "0.01 V"], [4, "-20 mV"]]), [6, -8]),
+        (({ENDS[0]: [2, 4], ENDS[1]: np.array([10, -20])},), [6, -8]),
+    ],
+)
+def test_several_keys_change_together(arguments, middles):
+    result = pnp.sweep(physical([1]), *arguments)
+    assert result.potential.values.ravel() == pytest.approx(middles)
+    assert (result.point.values.tolist(), result.point_2.attrs["long_name"]) == ([2, 4], ENDS[1])
+
+
+def test_they_do_so_on_the_command_line_and_resume(tmp_path):
+    def swept(*varied):
+        options = [part for each in varied for part in ("--vary", each)]
+        return cli("sweep", case, "-o", tmp_path / "r.zarr", "--resume", *options)
+
+    case, salts = write_example(tmp_path, "double_layer"), "species.*.initial"
+    salts += ",boundary.x_high.concentration.*"
+    assert swept(f"{salts}=1mM,0.004 M", f"{VOLTAGE}=1 mV:0.002V:2").returncode == 0
+    assert "Cannot resume" in swept(f"{salts}=1,4,9 mM", f"{VOLTAGE}=1,3,3").stderr
+    assert "has 2 values" in swept(f"{salts}=1,4,9 mM", f"{VOLTAGE}=1,2").stderr
+    assert swept(f"{salts}=1,4,9 mM", f"{VOLTAGE}=1:3:3").returncode == 0
+    charges = xr.open_zarr(tmp_path / "r.zarr").charge[:, 0].values
+    assert charges / charges[0] == pytest.approx([1, 4, 9], rel=2e-3)  # as V sqrt(c)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((VOLTAGE, ["1 mV", 2]), "2 has none"),
+        ((VOLTAGE, ["1 mV", "2 mM"]), "cannot be converted"),
+        ((ENDS, [[1, 2, 3]]), "needs 2 values"),
+        (([VOLTAGE, 3], [1]), "dotted keys"),
+        ((VOLTAGE,), "and their values"),
+    ],
+)
+def test_bad_sweeps_are_refused(arguments, cause):
+    with pytest.raises(pnp.InputError, match=cause):
+        pnp.sweep(physical([1]), *arguments)

@@ -12,7 +12,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import gpu_pnp as pnp
-from gpu_pnp.views import plot
+from gpu_pnp.views.field_panels import SOLID
 from support import cell, cli, example, properties_case
 
 NAMES = ['=cmd|"<a>&$\\x$', "_SO₄²⁻, aq"]
@@ -40,6 +40,9 @@ def test_the_result_has_the_promised_layout():
         "concentration": ("time", "species", "x", "y"),
         "potential": ("time", "x", "y"),
         "solid": ("x", "y"),
+        "valence": ("species",),
+        "current_density_x": ("time", "x_face", "y"),
+        "current_density_y": ("time", "x", "y_face"),
         "flux_x": ("time", "species", "x_face", "y"),
         "flux_y": ("time", "species", "x", "y_face"),
         **dict.fromkeys(("step_time", "energy", "iterations"), ("step",)),
@@ -112,7 +115,7 @@ def test_every_kind_of_result_plots(tmp_path, kind, cells):
     SOLVES[kind](odd_case(cells), tmp_path / "a.zarr")
     assert cli("plot", tmp_path / "a.zarr", "-o", tmp_path / "a.png").returncode == 0
     pixels = matplotlib.image.imread(tmp_path / "a.png")[..., :3]
-    grey = (abs(pixels - matplotlib.colors.to_rgb(plot._SOLID)).max(axis=2) < 1e-3).mean()
+    grey = (abs(pixels - matplotlib.colors.to_rgb(SOLID)).max(axis=2) < 1e-3).mean()
     assert (np.ptp(pixels, axis=2) > 0.2).mean() > 1e-3
     assert (grey > 0.002) == (cells[1:2] == [3])  # solids show in slices
 

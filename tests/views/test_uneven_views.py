@@ -10,6 +10,7 @@ from vtk.util.numpy_support import vtk_to_numpy
 
 import gpu_pnp as pnp
 from devices import cone, cone_in_3d
+from gpu_pnp.views.choosing import Choices
 from gpu_pnp.views.plot import plot_result
 from support import cell, cli, coarse, write_example
 
@@ -53,7 +54,7 @@ def drawn(draw):
 @coarse
 def test_an_axisymmetric_plot_is_mirrored_on_the_true_edges(tmp_path):
     result = pnp.steady(CASES["round"])
-    mesh = drawn(lambda: plot_result(result, tmp_path / "a.png"))[0].collections[0]
+    mesh = drawn(lambda: plot_result(result, tmp_path / "a.png", Choices()))[0].collections[0]
     corners, values = mesh.get_coordinates(), mesh.get_array().filled(0)
     assert (corners[0, :, 0] == result.x_edges.values).all()
     assert (corners[:, 0, 1] == np.concatenate([-result.r_edges[::-1], result.r_edges])).all()
@@ -64,7 +65,7 @@ def test_an_axisymmetric_plot_is_mirrored_on_the_true_edges(tmp_path):
 @coarse
 def test_a_strongly_graded_result_gets_a_close_up(tmp_path):
     result = pnp.run(LINE.updated({"time": {"end": 1, "tolerance": 0.1}}))
-    panels = drawn(lambda: plot_result(result, tmp_path / "a.png"))
+    panels = drawn(lambda: plot_result(result, tmp_path / "a.png", Choices()))
     (close,) = (each for each in panels if "close-up" in each.get_title())
     assert close.get_xlim()[1] < 1
 
@@ -72,7 +73,7 @@ def test_a_strongly_graded_result_gets_a_close_up(tmp_path):
 @pytest.mark.parametrize("name", ["double_layer", "nanopore", "charges3d"])
 def test_check_draws_the_grid_and_the_geometry(tmp_path, name):
     command = "check", write_example(tmp_path, name), "--plot"
-    first = drawn(lambda: cli(*command, tmp_path / "a.png"))[0]
+    first = drawn(lambda: cli(*command, tmp_path / "a.png", Choices()))[0]
     lines = [each for each in first.collections if hasattr(each, "get_segments")]
     assert (
         len(lines[0].get_segments())

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,29 +9,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_pnp.case.faults import suggestion
-from gpu_pnp.case.readers.resampling import Planes
+from gpu_pnp.case.model import GridSpec
+from gpu_pnp.case.readers.context import Context, OpenField
+from gpu_pnp.case.readers.resampling import PlacedField, place
 from gpu_pnp.case.readers.stored import StoredArray, decoding
+from gpu_pnp.case.values import File
+
+IS_ARCHIVE = "is a zip archive. Unzip it, and name the folder that it holds."
 
 
-@dataclass(frozen=True)
-class EarlierField:
-    values: StoredArray
-    faces: list[NDArray[np.float64]]  # along each axis
-    length_unit: str | None
-    is_even: bool
-    is_mask: bool
-    known: Planes | None  # where it has a meaning, if not everywhere
+def is_result(folder: Path) -> bool:
+    marks = (folder / name for name in (".zmetadata", ".zgroup", ".zattrs", "zarr.json"))
+    return folder.suffix.lower() == ".zarr" or any(map(Path.exists, marks))
 
 
-def open_result(path: Path, variable: str, species: str | None, index: int) -> EarlierField:
-    import xarray as xr
+def open_earlier(spec: File, grid: GridSpec, context: Context) -> OpenField:
+    from gpu_pnp.case.readers.chunks import open_chunks
 
+    variable, species = spec.variable or "concentration", spec.species or context.species
+    index = -1 if spec.index is None else spec.index
     with decoding():
-        if not (path / ".zmetadata").exists():
+        if not (spec.file / ".zmetadata").exists():
             raise ValueError("is not a gpu-pnp result with saved fields.")
-        result = xr.open_zarr(path, chunks=None)
+        result = open_chunks(spec.file, "")
     fields = [str(name) for name, values in result.data_vars.items() if "x" in values.dims]
-    fields = [name for name in fields if not name.startswith("flux_")]
+    fields = [name for name in fields if not name.startswith(("flux_", "current_density_"))]
     if variable not in fields:
         raise ValueError(f"has no field {variable!r}. {suggestion(variable, fields)}")
     if "species" in result[variable].dims:
@@ -56,14 +57,18 @@ def open_result(path: Path, variable: str, species: str | None, index: int) -> E
             return np.logical_not(result["solid"][part].values)  # type: ignore[no-any-return]
 
     axes = "".join(map(str, field.dims))
-    return EarlierField(
-        StoredArray(field.shape, axes, planes, field.attrs.get("units")),
-        [cell_faces(result, axis) for axis in axes],
-        result["x"].attrs.get("units"),
+    factor = context.factor(result["x"].attrs.get("units"), "length")
+    faces = {axis: factor * cell_faces(result, axis) for axis in axes}
+    found = PlacedField(
+        StoredArray(field.shape, axes, planes).read,
+        {axis: (along[1:] + along[:-1]) / 2 for axis, along in faces.items()},
+        faces,
+        context.agreed_unit(spec.unit, field.attrs.get("units"), context.kind),
         "grid_spacing" in result.attrs,
         field.dtype == np.bool_,
         fluid if variable == "concentration" and "solid" in result else None,
     )
+    return place(found, grid, context)
 
 
 def cell_faces(frame: Any, axis: str) -> NDArray[np.float64]:

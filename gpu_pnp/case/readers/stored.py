@@ -4,9 +4,9 @@ Opening reads only the header, and reading takes only the planes asked for, so a
 refused at once and no MPI rank holds more than its slab.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,6 @@ class StoredArray:
     shape: tuple[int, ...]
     axes: str
     planes: _Planes  # along the first stored axis
-    unit: str | None = None
 
     def read(self, slab: slice) -> NDArray[np.float64]:
         """The cells with x in `slab`, with the axes in the grid's order."""
@@ -35,6 +34,36 @@ class StoredArray:
             for n, plane in enumerate(self.planes(range(self.shape[0]) if across else wanted)):
                 values[n] = plane[cut]
         return values.transpose([self.axes.index(axis) for axis in "xyzr" if axis in self.axes])
+
+    def part(self, index: Sequence[slice | int]) -> "StoredArray":
+        """As NumPy would index it: a whole number drops its axis."""
+        first, rest = index[0], tuple(index[1:])
+        kept = [n for n, each in enumerate(index) if isinstance(each, slice)]
+        ranges = [range(count)[each] for count, each in zip(self.shape, index, strict=True)]
+
+        def planes(wanted: range) -> Iterator[NDArray[Any]]:
+            if isinstance(first, slice):
+                chosen = range(self.shape[0])[first][wanted.start : wanted.stop]
+                yield from (plane[rest] for plane in self.planes(chosen))
+                return
+            (plane,) = self.planes(range(first, first + 1))
+            yield from plane[rest][wanted.start : wanted.stop]
+
+        shape = tuple(len(each) for each in ranges if isinstance(each, range))
+        axes = "".join(self.axes[n] for n in kept) if len(self.axes) == len(index) else self.axes
+        return replace(self, shape=shape, axes=axes, planes=planes)
+
+    def as_one_plane(self) -> "StoredArray":
+        def planes(wanted: range) -> Iterator[NDArray[Any]]:
+            yield from (np.array(list(self.planes(range(self.shape[0])))) for _ in wanted)
+
+        return replace(self, shape=(1, *self.shape), planes=planes)
+
+
+def fits(shape: Sequence[int], counts: Sequence[int | None]) -> bool:
+    """A count of None is not known yet."""
+    same_axes = len(shape) == len(counts)
+    return same_axes and all(count in (n, None) for n, count in zip(shape, counts, strict=True))
 
 
 @contextmanager

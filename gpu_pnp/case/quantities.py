@@ -1,0 +1,161 @@
+"""Numbers with units, as people write them."""
+
+import re
+from contextlib import suppress
+from functools import cache, lru_cache
+from typing import Any
+
+from gpu_pnp.case.faults import excerpt
+
+AVOGADRO = 6.02214076e23
+CHARGE = 1.602176634e-19
+BOLTZMANN = 1.380649e-23
+PERMITTIVITY = 8.8541878188e-12
+FARADAY = AVOGADRO * CHARGE
+
+# Pint would work out any power that it is given, so units are held to a small grammar first.
+_FACTOR = r"(?:1|[^\W\d]+|[°%][^\W\d]*)(?:(?:\^|\*\*)?-?[1-9]|\^\(-?[1-9]\)|⁻[¹²³])?"
+_UNIT = re.compile(rf"/? ?\(?{_FACTOR}\)?(?:(?: ?[*/·] ?| )\(?{_FACTOR}\)?)*")
+_LONGEST_UNIT = 60
+_DECIMAL = r"(?:\d+\.?\d*|\.\d+)"
+_QUANTITY = re.compile(rf"([+-]?{_DECIMAL}(?:[eE][+-]?\d+)?) ?(\D.*)", re.ASCII)
+_POWER_OF_TEN = re.compile(
+    rf"^([+-]?)(?:({_DECIMAL}) ?[*×x·] ?)?10 ?"
+    r"(?:(?:\^|\*\*) ?(?:([+-]?\d+)|[({]([+-]?\d+)[)}])|(⁻?[⁰¹²³⁴-⁹]+))(?= ?[^\W\d]| /)"
+)
+_RAISED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+_ANGSTROM = re.compile(r"(?<![^\W\d])(?:[aåÅÅ]ngstr(?:o|ö|oe)ms?|ang|[ÅÅ])(?![a-z])", re.I)
+_THERMAL = {
+    **dict.fromkeys(("kt", "kbt", "rt"), "energy"),
+    **dict.fromkeys(("kt/e", "kbt/e", "kt/q", "kbt/q", "rt/f"), "potential"),
+}
+# What else a symbol is taken for, where its usual meaning is of the wrong kind.
+_SECOND_MEANINGS = {
+    r"(?<![^\W\d])A(?![A-Za-z])": "angstrom",
+    "^(?:C|deg C|Celsius)$": "degC",
+    "^(?:F|deg F)$": "degF",
+}
+
+# For each kind of quantity: the SI units it may come in, and their factors to the first.
+FORMS: dict[str, dict[str, float]] = {
+    "length": {"m": 1.0},
+    "area": {"m^2": 1.0},
+    "time": {"s": 1.0},
+    "potential": {"V": 1.0},
+    "temperature": {"K": 1.0},
+    "concentration": {"mol/m^3": 1.0, "1/m^3": 1 / AVOGADRO},
+    "charge density": {"mol/m^3": 1.0, "1/m^3": 1 / AVOGADRO, "C/m^3": 1 / FARADAY},
+    "diffusivity": {"m^2/s": 1.0},
+    "source": {"mol/m^3/s": 1.0, "1/m^3/s": 1 / AVOGADRO, "A/m^3": 1 / FARADAY},
+    "flux": {"mol/m^2/s": 1.0, "1/m^2/s": 1 / AVOGADRO, "A/m^2": 1 / FARADAY},
+    "surface charge": {"C/m^2": 1.0, "mol/m^2": FARADAY, "1/m^2": CHARGE},
+    "volume": {"m^3": 1.0, "m^3/mol": 1 / AVOGADRO},
+    "energy": {"J/mol": 1.0, "J": AVOGADRO},
+    "pure number": {"dimensionless": 1.0},
+}
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def split_quantity(text: str) -> tuple[float, str] | None:
+    """The number and the unit of a text such as "0.1 M" or "10^-2 M", or None for any other."""
+
+    def with_exponent(power: re.Match[str]) -> str:
+        exponent = (power[3] or power[4] or power[5]).translate(_RAISED)
+        return f"{power[1]}{power[2] or 1}e{exponent}"
+
+    plain = " ".join(text.replace("−", "-").split())
+    if len(plain) > 100:
+        return None
+    match = _QUANTITY.fullmatch(_POWER_OF_TEN.sub(with_exponent, plain))
+    return (float(match[1]), match[2]) if match and looks_like_unit(match[2]) else None
+
+
+def looks_like_unit(text: str) -> bool:
+    return len(text := _normal(text)) <= _LONGEST_UNIT and bool(_UNIT.fullmatch(text))
+
+
+def _normal(unit: str) -> str:
+    plain = unit.replace("℃", "°C").replace("º", "°").replace("° ", "°").replace("−", "-")
+    return " ".join(plain.split())
+
+
+def thermal_kind(unit: str) -> str | None:
+    """Of kT and kT/e, in their several spellings."""
+    return _THERMAL.get(re.sub(r"[\s*·_()]", "", unit).lower())
+
+
+def is_thermal(unit: str, kind: str) -> bool:
+    """A potential in kT is read as one in kT/e."""
+    return kind in ("energy", "potential") and thermal_kind(unit) in ("energy", kind)
+
+
+@lru_cache(maxsize=256)
+def parse_unit(unit: str) -> Any:
+    if not looks_like_unit(unit):
+        raise ValueError(f"{excerpt(unit)} is not a unit.")
+    text = _ANGSTROM.sub("angstrom", _normal(unit))
+    text = re.sub(r"(?<=[a-zA-Zµμ])(-?[1-9])", r"^\1", text)  # m2 s-1
+    try:
+        return _registry().parse_units("1" + text if text.startswith("/") else text)
+    except Exception:  # Pint's parser also leaks tokenizer and arithmetic errors
+        raise ValueError(f"unknown unit {unit!r}. Letter case matters: mM, mV, nm, us.") from None
+
+
+def _converted(number: float, unit: str, kind: str) -> float | None:
+    parsed = parse_unit(unit)
+    for form, factor in FORMS[kind].items():
+        # Pint has errors of many types for scales with an offset or a logarithm.
+        with suppress(Exception):
+            if (quantity := _registry().Quantity(number, parsed)).check(parse_unit(form)):
+                return float(quantity.to(parse_unit(form)).magnitude) * factor
+    return None
+
+
+def to_si(number: float, unit: str, kind: str, kelvin: float = 298.15) -> float:
+    """A current is taken as the flux or source of an ion of valence 1."""
+    if is_thermal(unit, kind):
+        return number * BOLTZMANN * kelvin * (AVOGADRO if kind == "energy" else 1 / CHARGE)
+    others = [re.sub(*pair, _normal(unit)) for pair in _SECOND_MEANINGS.items()]
+    for spelling in (unit, *others) if kind == "temperature" else (unit, others[0]):
+        with suppress(ValueError):
+            if (value := _converted(number, spelling, kind)) is not None:
+                return value
+    if not thermal_kind(unit):
+        parse_unit(unit)
+    example = "K or degC" if kind == "temperature" else next(iter(FORMS[kind]))
+    raise ValueError(f"{unit!r} is not a unit of {kind}, such as {example}.")
+
+
+def is_unit_of(unit: str, kind: str) -> bool:
+    try:
+        to_si(1.0, unit, kind)
+    except ValueError:
+        return False
+    return True
+
+
+def is_current(unit: str) -> bool:
+    """Whether it is a current per area or per volume."""
+    return any(parse_unit(unit).is_compatible_with(parse_unit(f"A/m^{n}")) for n in (2, 3))
+
+
+def convert(number: float, unit: str, wanted: str) -> float:
+    """Between two units of one kind."""
+    if unit == wanted:
+        return number
+    for kind in () if thermal_kind(unit) or thermal_kind(wanted) else FORMS:
+        if is_unit_of(unit, kind) and is_unit_of(wanted, kind):
+            zero, one = (to_si(at, wanted, kind) for at in (0.0, 1.0))
+            return float(f"{(to_si(number, unit, kind) - zero) / (one - zero):.13g}")
+    raise ValueError(f"{unit!r} cannot be converted to {wanted!r}.")
+
+
+def symbol(unit: str) -> str:
+    """Spelled-out time units would make xarray turn times into timedeltas."""
+    return f"{parse_unit(unit):~C}" if re.search("second|minute|hour|day", unit) else unit
