@@ -88,7 +88,10 @@ class BlockPreconditioner:
 
     @property
     def _presses(self) -> bool:
-        return self._crowded and self._in_time
+        """Not in a step so long that the ions are at rest, where it would only do harm."""
+        size = max(self._domain.mesh.size)
+        crossings = (each.step.dt * each.species.slowest / size**2 for each in self._carriers)
+        return self._crowded and self._in_time and min(crossings, default=0.0) < 1
 
     @property
     def cycles(self) -> int:
