@@ -13,6 +13,15 @@ Totals: TypeAlias = tuple[float, ...]
 LOWEST = float(np.finfo(np.float64).min)
 
 
+def _starting_from(field: Array, first: int, axis: int) -> Array:
+    """As np.roll, which on a small grid takes several times as long."""
+    if not getattr(field, "ndim", 0):
+        return field
+    before = (slice(None),) * axis
+    head, tail = field[(*before, slice(first, None))], field[(*before, slice(first))]
+    return np.concatenate((head, tail), axis)
+
+
 class Cells:
     def __init__(self, box: Box, real: np.dtype[Any]) -> None:
         self.box = box
@@ -20,10 +29,10 @@ class Cells:
         self.axes = [axis for axis in range(3) if box.stored[axis] > 1]
 
     def high(self, field: Array, axis: int) -> Array:
-        return np.roll(field, -1, axis) if np.ndim(field) else field
+        return _starting_from(field, 1, axis)
 
     def low(self, field: Array, axis: int) -> Array:
-        return np.roll(field, 1, axis) if np.ndim(field) else field
+        return _starting_from(field, -1, axis)
 
     def linked(self, axis: int) -> Array:
         """1, but 0 where the upper face is a wall."""
