@@ -18,7 +18,8 @@ demo: install
 install: .venv/has-base$(CUDA)
 
 # Each worker has a core, so threads would only wait for each other.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# The tests start many processes, and without cached bytecode each compiles the package again.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test: .venv/has-dev$(CUDA)
 	$(PYTEST) -m 'not long'

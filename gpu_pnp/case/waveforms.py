@@ -31,6 +31,8 @@ class Edge(NamedTuple):
 
 
 class Waveform(ABC):
+    """A value in time, as far as the choice of steps must know it."""
+
     @abstractmethod
     def first_edge(self, start: float, end: float, tolerance: float) -> Edge | None:
         """After `start`, and up to `end`. `tolerance` is a share of the value's range."""

@@ -39,7 +39,7 @@ def test_bounds_hold_every_value_and_close_in_on_it(text):
     slack = 1e-12 * (1 + abs(values))
     assert not ((values < found.low - slack) | (values > found.high + slack)).any()
     tiny = (width.max(axis=0) < 1e-7) & np.isfinite(values).all(axis=0)
-    assert ((found.high - found.low)[tiny] < 1e-3 * (1 + abs(values[0, tiny]))).all()
+    assert (found.high[tiny] - found.low[tiny] < 1e-3 * (1 + abs(values[0, tiny]))).all()
 
 
 def test_a_jump_is_told_from_a_slope():

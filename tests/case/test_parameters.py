@@ -19,7 +19,8 @@ def test_in_formulas_and_in_place_of_any_number():
     np.testing.assert_allclose(start(case), 1 + (np.arange(9) + 0.5) / 9)
     later = case.updated({"parameters.n": 11, "half": 1}).updated({"z1": 3})
     assert (later.grid.cells, later.species[0].valence) == ((13,), 2)
-    np.testing.assert_allclose(start(later), 1 + (np.arange(13) + 0.5) / 13)
+    with pytest.warns(pnp.PnpWarning, match="not neutral"):
+        np.testing.assert_allclose(start(later), 1 + (np.arange(13) + 0.5) / 13)
 
 
 def test_a_parameter_keeps_its_unit_alone_and_takes_the_cases_in_a_formula():

@@ -146,7 +146,8 @@ def test_check_and_run_give_the_same_warnings(case, tmp_path):
     ],
 )
 def test_vary(text, expected):
-    assert parse_vary(text) == expected
+    key, values, unit = expected
+    assert parse_vary([text]) == ({key: values}, None, [unit])
 
 
 def test_sweep_reports_a_failed_point_with_exit_3(case, tmp_path):

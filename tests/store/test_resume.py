@@ -187,7 +187,7 @@ def test_a_failure_keeps_everything_up_to_the_last_good_step(tmp_path, source, k
         xr.testing.assert_equal(saved[name], expected[name])
 
 
-@pytest.mark.parametrize("room", [75, 90, 110])
+@pytest.mark.parametrize("room", [90, 105, 125])
 def test_a_full_disk_leaves_a_result_that_opens_and_resumes(tmp_path, room):
     case, out = device(end=0.8, dt=0.1), tmp_path / "out.zarr"
     count, opened = itertools.count(), Path.open

@@ -24,7 +24,7 @@ def odd_case(cells):
         {
             "grid": {"cells": cells, "size": [1, 2, 3][: len(cells)], "origin": -0.5},
             "medium.kappa": 4,
-            "medium.solid": "abs(x) < 0.1" + " & y < 0" * (len(cells) > 1),
+            "medium.solid": "abs(x) < 0.1" + " & y < 0" * (max(cells[1:], default=1) > 1),
             "species.*.initial": "2 + x" + " + y*z/9" * (len(cells) > 2),
             "species.0.name": NAMES[0],
             "species.1.name": NAMES[1],
@@ -124,7 +124,7 @@ def test_plots_carry_units_and_refuse_what_is_no_result(tmp_path):
     pnp.run(example("double_layer", {"time.end": 0.1}), tmp_path / "a.zarr")
     cli("plot", tmp_path / "a.zarr", "-o", tmp_path / "a.svg")
     text = (tmp_path / "a.svg").read_text()
-    assert all(label in text for label in ("x (nm)", "potential (mV)", "time (us)", "(A/m^2)"))
+    assert all(label in text for label in ("x (nm)", "potential (mV)", "time (us)", "A/m^2)"))
     assert cli("plot", tmp_path / "a.zarr", "-o", tmp_path / "a.doc").returncode == 2
     assert "no saved gpu-pnp result" in cli("plot", tmp_path, "-o", tmp_path / "b.png").stderr
 

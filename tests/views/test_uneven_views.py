@@ -73,7 +73,7 @@ def test_a_strongly_graded_result_gets_a_close_up(tmp_path):
 @pytest.mark.parametrize("name", ["double_layer", "nanopore", "charges3d"])
 def test_check_draws_the_grid_and_the_geometry(tmp_path, name):
     command = "check", write_example(tmp_path, name), "--plot"
-    first = drawn(lambda: cli(*command, tmp_path / "a.png", Choices()))[0]
+    first = drawn(lambda: cli(*command, tmp_path / "a.png"))[0]
     lines = [each for each in first.collections if hasattr(each, "get_segments")]
     assert (
         len(lines[0].get_segments())
