@@ -32,11 +32,11 @@ def check(case: Case, path: Path, backend: str, as_json: bool, figure: Path | No
         ("cell size", " x ".join(sizes)),
     ]
     if "debye_length" in report:
-        rows += [
-            ("Debye length", amount(report["debye_length"], length, 5)),
-            ("cells per Debye length", amount(report["cells_per_debye_length"], None, 3)),
-            ("stable dt", f"{amount(report['stable_dt'], time, 3)} (semi-implicit scheme only)"),
-        ]
+        rows.append(("Debye length", amount(report["debye_length"], length, 5)))
+        if (resolution := report["cells_per_debye_length"]) is not None:
+            rows.append(("cells per Debye length", amount(resolution, None, 3)))
+        stable = amount(report["stable_dt"], time, 3)
+        rows.append(("stable dt", f"{stable} (semi-implicit scheme only)"))
     for name, body in report.get("bodies", {}).items():
         volume, area = (
             amount(body[key], {0: None, 1: length}.get(power, length and f"{length}^{power}"), 5)

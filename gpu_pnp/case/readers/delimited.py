@@ -76,13 +76,19 @@ class Sheet(NamedTuple):
         return next((found[1] for found in map(_LENGTH_UNIT.fullmatch, self.titles) if found), None)
 
 
+def _read(path: Path) -> str:
+    """East Asian keyboards type wide forms of brackets, letters and digits."""
+    narrow = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+    return read_text(path, limits.CSV_BYTES).content.translate(narrow)
+
+
 def read_sheet(path: Path, decimal: str | None) -> Sheet:
-    return _parse(read_text(path, limits.CSV_BYTES).content, decimal)
+    return _parse(_read(path), decimal)
 
 
 def read_single_column(path: Path, decimal: str | None) -> Sheet:
     """A file of one number a line, with any titles and a heading above."""
-    lines = read_text(path, limits.CSV_BYTES).content.replace("−", "-").split("\n")
+    lines = _read(path).replace("−", "-").split("\n")
     stripped = ((n, line.strip(' \t,;"')) for n, line in enumerate(lines, 1))
     rows = [(n, [cell]) for n, cell in stripped if cell and not cell.startswith("sep=")]
     start = next((n for n, (_, cells) in enumerate(rows) if _NUMBER.match(cells[0])), None)

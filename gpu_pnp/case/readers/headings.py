@@ -114,6 +114,7 @@ def find_unit(heading: str, kind: str, names: Collection[str] = ()) -> Found:
     if scale := _SCALE.search(re.sub(r"=\s*\S+", "", text)):
         return Found(name.partition("/")[0].strip(), doubt=scale[0], must_ask=True)
     for _, inside in reversed(groups):
+        inside = "V" if inside == "v" else inside
         if (inside == "V" or not _NO_UNIT.fullmatch(inside)) and (unit := as_unit(inside, kind)):
             return Found(name, unit, in_brackets=True)
     outside = text

@@ -142,6 +142,7 @@ def _position(sheet: Sheet, spec: File, in_time: bool, context: Context) -> Colu
     for found in (each[0] for each in choices if len(each) == 1):
         # A later column that only may be a position needs the first to be none.
         is_sure = _axis_of(found) in tuple("xyz") or _is_index(first)
+        is_sure |= in_time and _axis_of(found) == "t" and not (_axis_of(first) or _is_place(first))
         if found is first or (is_sure and found.heading != spec.column):
             return found
     if _is_index(first) and any(each.heading for each in columns):

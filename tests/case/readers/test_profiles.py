@@ -35,6 +35,7 @@ def from_table(tmp_path, content, **options):
         *("c_mol_per_L", "c_mol_L", "c in M", "c mol/L", "c-M", "c..M.", '"c, M"', "c: M", "molar"),
         *("c (mol/L) @ t=1", "c(x) [M]", "c (bulk) [M]", "c {M}", "c (M) at 25 C", "c/M (t=1 s)"),
         *("[Na+] (M)", "[Na+]/M", "Na (aq) / M", "Na(aq) (M)", "Fe(III)_M", "kmol/m3"),
+        "c \uff08M\uff09",
     ],
 )
 def test_a_unit_of_the_values_is_applied(tmp_path, heading):
@@ -190,3 +191,12 @@ def test_any_table_is_read_or_refused(tmp_path, parts):
         assert "p.csv" in str(error) or "negative" in str(error)
     else:
         assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize("table", ["t (s),v (v)\n0,0\n1,2\n", "E (V),time (s)\n0,0\n2,1\n"])
+def test_a_waveform_in_volts_is_read_in_any_case_and_order(tmp_path, table):
+    (tmp_path / "w.csv").write_text(table)
+    case = physical(
+        boundary__x_low={"potential": {"file": tmp_path / "w.csv"}}, time={"end": 1, "dt": 1}
+    )
+    assert pnp.run(case).potential[-1].values == pytest.approx(2)  # in mV, after 1 ms
