@@ -97,7 +97,7 @@ def test_edges_from_a_file(tmp_path, content, options):
         ("0\n#N/A\n1\n", "line 2"),
         *(
             (f"x (nm)\n{first}\n1\n2\n", "line 2.*is not a number")
-            for first in ("NaN", "-inf", "n/a", "#DIV/0!", "about 0.5", "\uff10")
+            for first in ("NaN", "-inf", "n/a", "#DIV/0!", "about 0.5", "\u0660")
         ),
     ],
 )
