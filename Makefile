@@ -2,9 +2,9 @@
 
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
-# The CUDA extra that suits the NVIDIA driver (580 and later run CUDA 13), or none without one.
-CUDA ?= $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | \
-	awk -F. 'NR == 1 && $$1 + 0 > 0 { print ($$1 >= 580 ? "cuda13" : "cuda12") }')
+# The CUDA extra, or none without a driver. CUDA 13 needs driver 580, and every GPU from sm_75 on.
+CUDA ?= $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null | \
+	awk -F, '$$1 + 0 > 0 { n++; old += $$1 + 0 < 580 || $$2 + 0 < 7.5 } END { if (n) print (old ? "cuda12" : "cuda13") }')
 BIN := .venv/bin
 comma := ,
 

@@ -6,13 +6,23 @@
 
 using real = PNP_REAL;
 using Index = long long;
+// A place within the launch's box. On a GPU it has 32 bits if those will do.
+#ifdef PNP_OFFSET
+using Offset = PNP_OFFSET;
+#else
+using Offset = Index;
+#endif
 
 #ifdef __CUDACC__
 #define PNP_INLINE __device__ __forceinline__
 #define PNP_UNROLL _Pragma("unroll")
+#define PNP_ROLLED _Pragma("unroll 1")
+#define PNP_READ_ONLY(address) __ldg(address)
 #else
 #define PNP_INLINE inline __attribute__((always_inline))
 #define PNP_UNROLL _Pragma("GCC unroll 8")
+#define PNP_ROLLED
+#define PNP_READ_ONLY(address) (*(address))
 #endif
 #define PNP_AXES(axis) PNP_UNROLL for (int axis = 0; axis < 3; ++axis)
 
@@ -27,24 +37,26 @@ struct Box {
     return ((i + ghosts[0]) * stored(1) + j + ghosts[1]) * stored(2);
   }
   PNP_INLINE Index column(Index k) const { return k + ghosts[2]; }
-  PNP_INLINE Index below(int axis, Index at) const {
-    return at == 0 && !ghosts[axis] ? cells[axis] - 1 : at - 1;
+  PNP_INLINE Offset last(int axis) const { return Offset(cells[axis] - 1); }
+  PNP_INLINE Offset below(int axis, Offset at) const {
+    return at == 0 && !ghosts[axis] ? last(axis) : at - 1;
   }
-  PNP_INLINE Index above(int axis, Index at) const {
-    return at == cells[axis] - 1 && !ghosts[axis] ? 0 : at + 1;
+  PNP_INLINE Offset above(int axis, Offset at) const {
+    return at == last(axis) && !ghosts[axis] ? 0 : at + 1;
   }
-  PNP_INLINE real linked(int axis, Index at) const {
-    return at == cells[axis] - 1 && walled[axis] ? real(0) : real(1);
+  PNP_INLINE real linked(int axis, Offset at) const {
+    return at == last(axis) && walled[axis] ? real(0) : real(1);
   }
 };
 
+// A cell's index, in two parts. Each driver puts in `row` what several cells share.
 struct Place {
-  Index row, column;
-  PNP_INLINE operator Index() const { return row + column; }
+  Offset row, column;
+  PNP_INLINE operator Index() const { return Index(row) + column; }
 };
 
 struct Site : Place {
-  Index i, j, k;
+  Offset i, j, k;
 };
 
 struct Cell : Site {
@@ -52,33 +64,51 @@ struct Cell : Site {
   real linked[3];  // 0 where the upper face is a wall
 };
 
-PNP_INLINE Site site_at(const Box& box, Index i, Index j, Index k) {
-  return Site{{box.row(i, j), box.column(k)}, i, j, k};
+// Keeps the optimiser from adding up two offsets first, which would take four instructions, not one.
+template <typename Value>
+PNP_INLINE Value* pinned(Value* address) {
+#ifdef __CUDA_ARCH__
+  asm("" : "+l"(address));
+  __builtin_assume(__isGlobal(address));
+#endif
+  return address;
 }
 
-PNP_INLINE Cell cell_at(const Box& box, Index i, Index j, Index k) {
-  const Site site = site_at(box, i, j, k);
-  return Cell{site,
-              {{box.row(box.below(0, i), j), site.column},
-               {box.row(i, box.below(1, j)), site.column},
-               {site.row, box.column(box.below(2, k))}},
-              {{box.row(box.above(0, i), j), site.column},
-               {box.row(i, box.above(1, j)), site.column},
-               {site.row, box.column(box.above(2, k))}},
-              {box.linked(0, i), box.linked(1, j), box.linked(2, k)}};
-}
+template <typename Value>
+struct Field {
+  Value* values;
+  PNP_INLINE Value& operator[](const Place& at) const { return pinned(values + at.row)[at.column]; }
+  PNP_INLINE Value& operator[](Index at) const { return values[at]; }
+};
+
+// Nothing writes these during the launch, so a thread need read each only once.
+template <typename Value>
+struct ReadOnly {
+  const Value* values;
+  PNP_INLINE Value operator[](Index at) const { return PNP_READ_ONLY(values + at); }
+};
 
 // Argument types. Fields have the storage shape of the launch box; tables have any length.
-using In = const real*;
-using InWithGhosts = const real*;  // a field also read at neighbours, so its ghost planes are refreshed
-using Out = real*;
-using InOut = real*;
-using SinglePrecision = float*;  // a float32 field, whatever `real` is
+using In = Field<const real>;
+using InWithGhosts = In;  // a field also read at neighbours, so its ghost planes are refreshed
+using Out = Field<real>;
+using InOut = Field<real>;
+using SinglePrecision = Field<float>;  // a float32 field, whatever `real` is
 using Table = const real*;
 using TableOut = real*;
 using Indices = const Index*;
 using Scalars = double*;
+using ScalarsIn = ReadOnly<double>;
 
+#ifdef __CUDACC__
+// A field, or without one, the constant.
+struct FieldOrConstant {
+  const real* values;
+  alignas(8) real constant;
+  PNP_INLINE real operator[](const Place& at) const { return values ? In{values}[at] : constant; }
+  PNP_INLINE real flat(Index at) const { return values ? values[at] : constant; }
+};
+#else
 // A field, or a constant repeated along one row so that both load the same way.
 struct FieldOrConstant {
   const real* values;
@@ -86,6 +116,7 @@ struct FieldOrConstant {
   PNP_INLINE real operator[](const Place& at) const { return values[at.row * varies + at.column]; }
   PNP_INLINE real flat(Index at) const { return values[at * varies]; }
 };
+#endif
 
 using TableOrConstant = FieldOrConstant;  // on another box than the launch, read with flat()
 
@@ -97,9 +128,10 @@ struct PerAxis {
 using Faces = PerAxis<In>;  // the value on each cell's upper face
 using FacesOut = PerAxis<Out>;
 using FacesOrConstants = PerAxis<FieldOrConstant>;
-using Tables = PerAxis<Table>;
+using Tables = PerAxis<ReadOnly<real>>;
 using Triple = PerAxis<double>;
-using IndexTables = PerAxis<Indices>;
+using Counts = PerAxis<Index>;
+using IndexTables = PerAxis<ReadOnly<Index>>;
 
 // A table for each axis, read at a cell's place along it.
 template <typename Item>
@@ -119,6 +151,8 @@ template <int Sums, int Peaks, bool Neighbours>
 struct KernelKind {
   static constexpr int sums = Sums, peaks = Peaks;
   static constexpr bool neighbours = Neighbours;
+  // On each multiprocessor of a GPU. 4 allows 64 registers; unstated, the compiler spills to fit more.
+  static constexpr int fewest_blocks = 2;
   PNP_INLINE bool idle() const { return false; }
 };
 template <int Sums = 0, int Peaks = 0>
@@ -130,10 +164,24 @@ template <typename T>
 PNP_INLINE T larger(T a, T b) { return a > b ? a : b; }
 template <typename T>
 PNP_INLINE T smaller(T a, T b) { return a < b ? a : b; }
+#ifdef __CUDA_ARCH__
+PNP_INLINE double magnitude(double a) { return fabs(a); }  // free, as a mark on an operand
+PNP_INLINE float magnitude(float a) { return fabsf(a); }
+#else
 template <typename T>
 PNP_INLINE T magnitude(T a) { return a < 0 ? -a : a; }
+#endif
 // Written so that a NaN passes through.
-PNP_INLINE real positive_part(real a) { return a < 0 ? real(0) : a; }
+PNP_INLINE real positive_part(real a) {
+#if __CUDA_ARCH__ >= 800
+  if constexpr (sizeof(real) == 4) {
+    float part;
+    asm("max.NaN.f32 %0, %1, 0f00000000;" : "=f"(part) : "f"(float(a)));
+    return part;
+  }
+#endif
+  return a < 0 ? real(0) : a;
+}
 PNP_INLINE real reciprocal_or_zero(real a) { return a == 0 ? real(0) : 1 / a; }
 PNP_INLINE double square(double a) { return a * a; }
 

@@ -11,11 +11,13 @@ struct residual : Stencil<2> {
   In rhs;
   InWithGhosts x;
   Out r;
+  static constexpr int fewest_blocks = 4;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], left = given - apply_operator(cell, diagonal, weights, x);
+    const double scale = widened(row_scale[cell]);
     r[cell] = left;
-    totals.sum[0] = square(double(left) * row_scale[cell]);
-    totals.sum[1] = square(double(given) * row_scale[cell]);
+    totals.sum[0] = square(widened(left) * scale);
+    totals.sum[1] = square(widened(given) * scale);
   }
 };
 PNP_ENTRY(residual)
@@ -62,19 +64,21 @@ struct jacobi_apply : Stencil<5> {
   InWithGhosts p;
   In z;
   Out q;
-  Scalars state;
+  ScalarsIn state;
+  static constexpr int fewest_blocks = 4;
   PNP_INLINE bool idle() const { return state[kDone] != 0; }
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real diag = matrix_diagonal(cell, diagonal, weights);
     const real product = apply_operator(cell, diagonal, weights, p);
-    const real scaled = product * reciprocal_or_zero(diag);
-    const double direction = p[cell], correction = z[cell], left = diag * z[cell];
+    const real scaled = product * (diag == 0 ? real(0) : quick_quotient(real(1), diag));
+    const double direction = widened(p[cell]), correction = widened(z[cell]), image = widened(product);
+    const double left = widened(diag * z[cell]) * widened(row_scale[cell]);
+    totals.sum[0] = direction * image;
+    totals.sum[1] = correction * widened(diag * z[cell]);
+    totals.sum[2] = correction * image;
+    totals.sum[3] = widened(scaled) * image;
+    totals.sum[4] = square(left);
     q[cell] = scaled;
-    totals.sum[0] = direction * product;
-    totals.sum[1] = correction * left;
-    totals.sum[2] = correction * product;
-    totals.sum[3] = double(scaled) * product;
-    totals.sum[4] = square(left * row_scale[cell]);
   }
 };
 PNP_ENTRY(jacobi_apply)
@@ -104,7 +108,7 @@ struct jacobi_update : Pointwise<> {
   InOut z;
   InOut p;
   In q;
-  Scalars state;
+  ScalarsIn state;
   PNP_INLINE bool idle() const { return state[kDone] != 0; }
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     const real alpha = real(state[kAlpha]), beta = real(state[kBeta]);
@@ -116,9 +120,41 @@ struct jacobi_update : Pointwise<> {
 };
 PNP_ENTRY(jacobi_update)
 
-// ---- Any other preconditioner.
+// ---- Any other preconditioner. Its scalars begin as Jacobi's do.
 
-enum CgState { kCgAlpha, kCgBeta, kRhoBefore };
+enum CgState { kRhoBefore = kResidual + 1, kMostIterations, kSize, kInverseSize };
+
+// `size` is that of a typical cell's residual.
+struct cg_reset : Pointwise<> {
+  Scalars state;
+  double threshold;
+  double residual;
+  double most_iterations;
+  double size;
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    state[kAlpha] = state[kBeta] = state[kDone] = state[kIterations] = state[kRhoBefore] = 0;
+    state[kThreshold] = threshold;
+    state[kResidual] = residual;
+    state[kMostIterations] = most_iterations;
+    state[kSize] = size;
+    state[kInverseSize] = 1 / size;
+  }
+};
+PNP_ENTRY(cg_reset)
+
+// From `residual` = |r|^2: whether to stop. A stall, a NaN and an overflow all do.
+struct cg_judge : Pointwise<> {
+  Scalars state;
+  Scalars residual;
+  PNP_INLINE bool idle() const { return state[kDone] != 0; }
+  PNP_INLINE void operator()(const Site&, Totals&) const {
+    const bool moves = *residual > state[kThreshold] && *residual <= -kLowest && *residual != state[kResidual];
+    state[kResidual] = *residual;
+    state[kIterations] += 1;
+    state[kDone] = moves && state[kIterations] < state[kMostIterations] ? 0 : 1;
+  }
+};
+PNP_ENTRY(cg_judge)
 
 PNP_INLINE double quotient(double above, double below) { return below > 0 ? above / below : 0.0; }
 
@@ -127,7 +163,7 @@ struct cg_beta : Pointwise<> {
   Scalars state;
   Scalars rho;
   PNP_INLINE void operator()(const Site&, Totals&) const {
-    state[kCgBeta] = quotient(*rho, state[kRhoBefore]);
+    state[kBeta] = quotient(*rho, state[kRhoBefore]);
     state[kRhoBefore] = *rho;
   }
 };
@@ -138,7 +174,7 @@ struct cg_alpha : Pointwise<> {
   Scalars state;
   Scalars curvature;
   PNP_INLINE void operator()(const Site&, Totals&) const {
-    state[kCgAlpha] = quotient(state[kRhoBefore], *curvature);
+    state[kAlpha] = quotient(state[kRhoBefore], *curvature);
   }
 };
 PNP_ENTRY(cg_alpha)
@@ -152,9 +188,9 @@ PNP_INLINE real next_direction(real z, real p, real beta) {
 struct cg_direction : Pointwise<> {
   InOut p;
   In z;
-  Scalars state;
+  ScalarsIn state;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    p[at] = next_direction(z[at], p[at], real(state[kCgBeta]));
+    p[at] = next_direction(z[at], p[at], real(state[kBeta]));
   }
 };
 PNP_ENTRY(cg_direction)
@@ -180,9 +216,10 @@ struct cg_update : Pointwise<1> {
   In p;
   In q;
   FieldOrConstant row_scale;
-  Scalars state;
+  ScalarsIn state;
+  PNP_INLINE bool idle() const { return state[kDone] != 0; }
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
-    const real alpha = real(state[kCgAlpha]), left = r[at] - alpha * q[at];
+    const real alpha = real(state[kAlpha]), left = r[at] - alpha * q[at];
     x[at] += alpha * p[at];
     r[at] = left;
     totals.sum[0] = square(double(left) * row_scale[at]);
@@ -191,20 +228,20 @@ struct cg_update : Pointwise<1> {
 PNP_ENTRY(cg_update)
 
 // ---- The two diagonal factors exp(S / 2) of the spectral preconditioner, in float32.
-// Its z stays in float32 too, as `scale` times `work`.
+// Its z stays in float32 too, as the residual's size times `work`.
 
 PNP_INLINE float half_power(real boltzmann) {
-  const float root = square_root(float(boltzmann));
-  return boltzmann > 0 ? 1 / root : 0.0f;
+  const float power = inverse_root(float(boltzmann));
+  return boltzmann > 0 ? power : 0.0f;
 }
 
 struct spectral_load : Pointwise<> {
   In r;
   In boltzmann;
-  double scale;
   SinglePrecision work;
+  ScalarsIn state;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    work[at] = float(real(scale) * r[at]) * half_power(boltzmann[at]);
+    work[at] = float(real(state[kInverseSize]) * r[at]) * half_power(boltzmann[at]);
   }
 };
 PNP_ENTRY(spectral_load)
@@ -213,23 +250,22 @@ PNP_ENTRY(spectral_load)
 struct spectral_finish : Pointwise<1> {
   In r;
   In boltzmann;
-  double scale;
   SinglePrecision work;
+  ScalarsIn state;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const float value = work[at] * half_power(boltzmann[at]);
     work[at] = value;
-    totals.sum[0] = scale * value * r[at];
+    totals.sum[0] = state[kSize] * value * r[at];
   }
 };
 PNP_ENTRY(spectral_finish)
 
 struct spectral_direction : Pointwise<> {
   InOut p;
-  double scale;
   SinglePrecision work;
-  Scalars state;
+  ScalarsIn state;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    p[at] = next_direction(real(scale) * work[at], p[at], real(state[kCgBeta]));
+    p[at] = next_direction(real(state[kSize]) * work[at], p[at], real(state[kBeta]));
   }
 };
 PNP_ENTRY(spectral_direction)

@@ -36,6 +36,49 @@ PNP_INLINE real face_mobility(Index mean, real near, real rise) {
   return near * down * over_geometric(mean, rise, down, 1 / down);
 }
 
+template <typename Real>
+struct Bits {
+  using Type = unsigned long long;
+};
+template <>
+struct Bits<float> {
+  using Type = unsigned;
+};
+
+// exp(x) = power (1 + rest series), for an x whose exponential fits. It has no branches, so several
+// share their constants and overlap.
+struct Exponential {
+  real power, rest, series;
+  PNP_INLINE Exponential(real x) {
+    constexpr bool is_double = sizeof(real) == 8;
+    // Adding this leaves the nearest whole number in the lowest bits.
+    const real rounder = real(is_double ? 0x1.8p52 + 1023 : 0x1.8p23 + 127);
+    const real marked = x * real(1.4426950408889634) + rounder, twos = marked - rounder;
+    rest = x - twos * real(is_double ? 0x1.62e42fefp-1 : 0x1.62ep-1);
+    rest -= twos * real(is_double ? 0x1.473de6af278edp-34 : 0x1.0bfbe8p-15);
+    typename Bits<real>::Type bits;
+    copy_bits(bits, marked);
+    bits <<= is_double ? 52 : 23;
+    copy_bits(power, bits);
+    series = taylor<2, is_double ? 13 : 7>(1);
+  }
+  // The sum of rest^(n - From + 1) / n! from n = From - 1, given the first coefficient.
+  template <int From, int To>
+  PNP_INLINE real taylor(double coefficient) const {
+    if constexpr (From > To) return real(coefficient);
+    else return real(coefficient) + rest * taylor<From + 1, To>(coefficient / From);
+  }
+  PNP_INLINE real value() const { return power + power * (rest * series); }
+};
+
+// The entropic mean of 1 and exp(-rise): rise / (exp(rise) - 1).
+PNP_INLINE real bernoulli(real rise) {
+  const Exponential grown(rise);
+  const bool is_small = grown.power == 1;
+  const real excess = grown.power * (grown.rest * grown.series) + (grown.power - 1);
+  return (is_small ? real(1) : rise) * moderate_reciprocal(is_small ? grown.series : excess);
+}
+
 // The flow across a face is forth c_near - back c_far. As the rise grows, the first term falls at
 // `slope` times itself, and the second grows at `rest` = 1 - slope times itself.
 struct FaceRates {

@@ -22,6 +22,7 @@ struct smooth_from_zero : Stencil<> {
   double first;
   double second;
   Out out;
+  static constexpr int fewest_blocks = 4;
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     real around = 0;
     PNP_AXES(axis) {
@@ -56,6 +57,19 @@ struct smooth : Stencil<1> {
   }
 };
 PNP_ENTRY(smooth)
+
+// out = rhs - A x
+struct defect : Stencil<> {
+  In diagonal;
+  Faces weights;
+  In rhs;
+  InWithGhosts x;
+  Out out;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    out[cell] = rhs[cell] - apply_operator(cell, diagonal, weights, x);
+  }
+};
+PNP_ENTRY(defect)
 
 // The fine cells of one coarse cell: the first, and whether each axis has a second.
 struct Children {
@@ -113,7 +127,7 @@ struct coarsen : Stencil<> {
     PNP_AXES(axis) weakened *= along(contact_scales, axis, cell);
     diagonal[cell] = held + weakened;
     PNP_AXES(axis) {
-      const Table source = fine_weights[axis];
+      const auto source = fine_weights[axis];
       const real across = children.sum([&](Index at) { return source[at]; }, axis);
       weights[axis][cell] = cell.linked[axis] * across * along(face_scales, axis, cell);
     }
@@ -172,3 +186,5 @@ struct chain_solve : Pointwise<> {
   }
 };
 PNP_ENTRY(chain_solve)
+
+PNP_STAGES(smooth_from_zero, smooth, defect, restrict_sum, prolong_add, chain_solve)

@@ -23,6 +23,13 @@ PNP_INLINE double logarithm(double x) { return log(x); }
 PNP_INLINE float logarithm(float x) { return logf(x); }
 PNP_INLINE double square_root(double x) { return __builtin_sqrt(x); }
 PNP_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
+PNP_INLINE float inverse_root(float x) { return 1 / __builtin_sqrtf(x); }
+PNP_INLINE real quick_quotient(real a, real b) { return a / b; }
+PNP_INLINE double widened(real x) { return x; }
+PNP_INLINE real moderate_reciprocal(real x) { return 1 / x; }
+
+template <typename To, typename From>
+PNP_INLINE void copy_bits(To& to, const From& from) { __builtin_memcpy(&to, &from, sizeof to); }
 
 // No kernel reads what another cell of the same launch writes.
 #ifdef __clang__
@@ -31,11 +38,28 @@ PNP_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
 #define PNP_INDEPENDENT _Pragma("GCC ivdep")
 #endif
 
-constexpr int kLinesPerThread = 256;
+constexpr int kLinesPerThread = 256, kRowsAhead = 1;
+constexpr int kTileRows = 1, kTileColumns = 256, kTileSpread = 1;
 constexpr Index kPieceCells = 512;
 constexpr Index kPiecesPerFlush = 32;
 constexpr Index kFewestCellsToThread = 8192;
 constexpr int kMostThreads = 256;
+
+PNP_INLINE Site site_at(const Box& box, Index i, Index j, Index k) {
+  return Site{{box.row(i, j), box.column(k)}, i, j, k};
+}
+
+PNP_INLINE Cell cell_at(const Box& box, Index i, Index j, Index k) {
+  const Site site = site_at(box, i, j, k);
+  return Cell{site,
+              {{box.row(box.below(0, i), j), site.column},
+               {box.row(i, box.below(1, j)), site.column},
+               {site.row, box.column(box.below(2, k))}},
+              {{box.row(box.above(0, i), j), site.column},
+               {box.row(i, box.above(1, j)), site.column},
+               {site.row, box.column(box.above(2, k))}},
+              {box.linked(0, i), box.linked(1, j), box.linked(2, k)}};
+}
 
 // Totals are gathered per column, which keeps reductions out of the vector loop and keeps the
 // chains of additions short enough for sums to be good to round-off.
@@ -160,6 +184,7 @@ void run_host(const Box& box, const Kernel& kernel, double* totals, Index most_t
   }
 }
 
+#define PNP_STAGES(...)
 #define PNP_ENTRY(Kernel)                                                                   \
   extern "C" void run_##Kernel(const Box* box, const Kernel* kernel, double* totals,        \
                                Index threads, Index weight) {                               \

@@ -54,6 +54,31 @@ struct assemble : Stencil<> {
 };
 PNP_ENTRY(assemble)
 
+// The same in a third of the instructions, for the entropic mean in a uniform medium, with a
+// storage of 1 and an S that spans under half of what the precision carries. `scale` includes D.
+struct assemble_uniform : Stencil<> {
+  InWithGhosts energy;
+  double shift;
+  Triple scale;
+  In guess;
+  In guess_before;
+  double extrapolation;
+  Out diagonal;
+  FacesOut weights;
+  Out slotboom;
+  static constexpr int fewest_blocks = 4;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    const real here = energy[cell], factor = Exponential(real(shift) - here).value();
+    const real start = guess[cell] + real(extrapolation) * (guess[cell] - guess_before[cell]);
+    real mobility[3];
+    PNP_AXES(axis) mobility[axis] = factor * bernoulli(energy[cell.high[axis]] - here);
+    PNP_AXES(axis) weights[axis][cell] = cell.linked[axis] * real(scale[axis]) * mobility[axis];
+    diagonal[cell] = factor;
+    slotboom[cell] = positive_part(start) * moderate_reciprocal(factor);
+  }
+};
+PNP_ENTRY(assemble_uniform)
+
 // A Jacobi sweep from max(g, 0). The exact g is non-negative, so this moves no cell away from
 // it, and the result is a sum of non-negative terms unless the right side itself is negative.
 // Totals: sum of rhs, sum of diagonal * out; and of the g that came in, |r|^2, |diag g|^2 and the
@@ -66,22 +91,24 @@ struct positivity_sweep : Stencil<5> {
   InWithGhosts slotboom;
   double rounding;
   Out out;
+  static constexpr int fewest_blocks = 4;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
-    const real given = rhs[cell], here = slotboom[cell];
-    real diag = diagonal[cell], gathered = given, product = diag * here;
+    const real given = rhs[cell], here = slotboom[cell], scale = row_scale[cell];
+    real diag = diagonal[cell], gathered = given, left = given - diag * here;
     PNP_AXES(axis) {
       const real up = weights[axis][cell], above = slotboom[cell.high[axis]];
       const real down = weights[axis][cell.low[axis]], below = slotboom[cell.low[axis]];
       diag += up + down;
-      gathered += up * positive_part(above) + down * positive_part(below);
-      product += up * (here - above) + down * (here - below);
+      gathered = gathered + up * positive_part(above) + down * positive_part(below);
+      left = left + up * (above - here) + down * (below - here);
     }
-    const real value = diag == 0 ? real(0) : gathered / diag;
-    totals.sum[0] = given;
-    totals.sum[1] = double(diagonal[cell]) * value;
-    totals.sum[2] = square(double(given - product) * row_scale[cell]);
-    totals.sum[3] = square(double(diag * here) * row_scale[cell]);
-    totals.sum[4] = positive_part(magnitude(given - product) - real(rounding) * magnitude(diag * here));
+    const real value = diag == 0 ? real(0) : quick_quotient(gathered, diag);
+    const real excess = magnitude(left) - real(rounding) * magnitude(diag * here);
+    totals.sum[0] = widened(given);
+    totals.sum[1] = widened(diagonal[cell]) * widened(value);
+    totals.sum[2] = square(widened(left * scale));
+    totals.sum[3] = square(widened(diag * here * scale));
+    totals.sum[4] = widened(positive_part(excess));
     out[cell] = value;
   }
 };

@@ -43,6 +43,17 @@ struct multiply_add : Pointwise<> {
 };
 PNP_ENTRY(multiply_add)
 
+// x = 0 wherever `keep` is, even if x is NaN there.
+struct keep_where : Pointwise<> {
+  InOut x;
+  In keep;
+  PNP_INLINE void operator()(const Site& at, Totals&) const {
+    const real value = x[at];
+    x[at] = keep[at] != 0 ? value : real(0);
+  }
+};
+PNP_ENTRY(keep_where)
+
 struct dot : Pointwise<1> {
   In x;
   In y;

@@ -22,7 +22,7 @@ VOLTAGE = "boundary.x_low.potential"
 
 
 def jobs():
-    jacobi, spectral, walls, device, shaped, unscreened = (
+    jacobi, spectral, walls, device, shaped, unscreened, long = (
         case.updated({"output.flux": True}) for _, case in probe_cases("float64")
     )
     solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
@@ -45,6 +45,7 @@ def jobs():
         "converge": (pnp.converge, cell(23, 6, 1.0)),
         "levels": (pnp.steady, jacobi.updated({"medium.solid": solid, "medium.neutralize": True})),
         "lithium": (pnp.steady, charged),
+        "long": (pnp.run, long.updated({"solver.preconditioner": "spectral"})),
         "plane": (pnp.run, spectral.updated(plane)),
         "implicit": (pnp.run, walls.updated({"time.scheme": "implicit"})),
         "unscreened": (pnp.run, unscreened),
@@ -77,4 +78,7 @@ def solve_all(folder, backend, names=()):
 
 if __name__ == "__main__":
     WorkArrays.spoils = True
+    from gpu_pnp.parallel import mpi
+
+    mpi._MOST_VALUES = 101  # so that messages go in pieces, as those past 32 bits must
     solve_all(Path(sys.argv[1]), sys.argv[2], sys.argv[3:])

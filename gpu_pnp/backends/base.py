@@ -3,6 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, Protocol, TypeAlias
@@ -13,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = Any  # a NumPy or a CuPy array, by backend
 HostArray: TypeAlias = NDArray[Any]
 FieldOrConstant: TypeAlias = Any  # a field, or a float that stands for a uniform one
+Formula: TypeAlias = Callable[[Mapping[str, Any], Callable[[str], Any]], Any]
 Launch: TypeAlias = Callable[[], object]
 Shape: TypeAlias = tuple[int, ...]
 
@@ -46,6 +48,12 @@ class Box:
     @cached_property
     def words(self) -> Shape:
         return (*self.cells, *self.ghosts, *self.walled)
+
+    def permuted(self, axes: Shape) -> "Box":
+        if axes == (0, 1, 2):
+            return self
+        parts = self.cells, self.ghosts, self.walled
+        return Box(*(tuple(part[axis] for axis in axes) for part in parts))
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,12 @@ class Backend(ABC):
     xp: Any  # the array module, for set-up and formulas
     poll_interval = 1  # iterations between looks at a device-side convergence flag
     has_fast_strided_fft = False
-    transform_fields = 0  # the memory that its FFT plans take, in fields
+    has_wall_transform = True
+    most_fft_values = 2**62  # in one transform
+    lanes = 0  # the threads that it takes to fill a GPU
+    tile: Shape = (1, 256, 1)  # rows, columns and spread of a launch cell in `matrix_product`
+    place = ""  # the same for two ranks exactly if they share a GPU
+    sharers = 1  # the ranks on that GPU
 
     @abstractmethod
     def empty(self, shape: Shape, dtype: DTypeLike) -> Array: ...
@@ -107,26 +120,35 @@ class Backend(ABC):
     @abstractmethod
     def plan_fourier(self, values: Array, axes: Sequence[int]) -> FourierPlan: ...
 
-    @abstractmethod
     def wall_transform(
         self, values: Array, axis: int, kind: Literal["dct", "idct", "dst", "idst"]
     ) -> None:
         """An orthonormal type 2 cosine or sine transform, or its inverse, in place."""
+        raise NotImplementedError
 
     @abstractmethod
     def free_memory(self) -> int: ...
 
-    @abstractmethod
-    def function(self, name: str) -> Callable[..., Array]:
-        """An array function by its name in NumPy, or in scipy.special."""
+    def fuse(self, formula: Formula, coordinates: Mapping[str, Array], out: Array) -> bool:
+        """out = formula(coordinates, library) in one launch, if this backend can do that."""
+        return False
+
+    def product_box(self, batch: int, rows: int, columns: int) -> Box:
+        """The launch cells of `matrix_product`."""
+        height, width, spread = self.tile
+        return Box.line(batch * -(-rows // height) * -(-columns // (width * spread)) * spread)
+
+    def activated(self) -> AbstractContextManager[object]:
+        """Launches and allocations within the block go to this backend's device."""
+        return nullcontext()
 
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
         array = self.empty(shape, dtype)
         array.fill(0)
         return array
 
-    def sequence(self, launches: Sequence[Launch]) -> Launch:
-        """One call for a fixed run of bound launches."""
+    def sequence(self, launches: Sequence[Launch], gate: Array | None = None) -> Launch:
+        """One call for a fixed run of bound launches. It may skip any while `gate[0]` is set."""
         return in_turn(launches)
 
     @abstractmethod
@@ -143,7 +165,7 @@ class Backend(ABC):
         return None
 
     def staging(self, shape: Shape, dtype: DTypeLike) -> HostArray | None:
-        """Host memory for passing an array to MPI, or None if MPI can read it where it is."""
+        """Host memory to copy an array to, or None if the host can read it where it is."""
         return None
 
     def copy_out(self, array: Array, host: HostArray) -> None:

@@ -3,7 +3,7 @@
 import ctypes
 import struct
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,11 @@ def _address(array: Array) -> int:
     return int(array.ctypes.data)
 
 
+def _repeated(value: float, length: int, real: np.dtype[Any]) -> tuple[int, int, Array]:
+    row = np.full(length, value, real)
+    return _address(row), 0, row
+
+
 class CpuBackend(HostBackend):
     name = "cpu"
 
@@ -39,7 +44,7 @@ class CpuBackend(HostBackend):
         self._compiler = host_compiler()
         if "-fopenmp" not in self._compiler.flags:
             self.device += " (kernels on one: the compiler has no OpenMP)"
-        self._launcher = Launcher(np, _address)
+        self._launcher = Launcher(np, _address, lru_cache(maxsize=512)(_repeated))
         self._functions: dict[tuple[str, np.dtype[Any]], Any] = {}
 
     def _function(self, kernel: str, real: np.dtype[Any]) -> Any:
@@ -58,14 +63,16 @@ class CpuBackend(HostBackend):
         totals: Array | None,
         arguments: Mapping[str, Any],
     ) -> Launch:
-        packed = self._launcher.pack(kernel, box, real, totals, arguments)
+        packed = self._launcher.pack(signatures()[kernel], box, real, totals, arguments)
         launch: Any = partial(
             self._function(kernel, real),
             _BOX.pack(*box.words),
             packed.data,
             None if totals is None else _address(totals),
             self.threads,
-            box.size * arguments.get("length", 1) if box.size > 1 else 1,
+            box.size * arguments.get("length", 1) * arguments.get("columns", 1)
+            if box.size > 1
+            else 1,
         )
         launch.keep_alive = packed.keep_alive
         return launch  # type: ignore[no-any-return]

@@ -13,7 +13,6 @@ import numpy as np
 import psutil
 import scipy.fft
 import scipy.fftpack
-import scipy.special
 from numpy.typing import DTypeLike
 
 from gpu_pnp.backends.base import Array, Backend, FourierPlan, HostArray, Shape
@@ -33,6 +32,14 @@ def thread_count(ranks_on_host: int = 1) -> int:
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
     return max(1, min(allowed, cores // ranks_on_host))
+
+
+def free_host_memory() -> int:
+    available = int(psutil.virtual_memory().available)
+    limit = Path("/sys/fs/cgroup/memory.max")
+    if limit.exists() and (text := limit.read_text().strip()).isdecimal():
+        available = min(available, int(text))
+    return available
 
 
 @cache
@@ -114,15 +121,8 @@ class HostBackend(Backend):
     ) -> None:
         _in_place(getattr(scipy.fft, kind), values, axis, self.threads, type=2, norm="ortho")
 
-    def function(self, name: str) -> Callable[..., Array]:
-        return getattr(np if hasattr(np, name) else scipy.special, name)  # type: ignore[no-any-return]
-
     def free_memory(self) -> int:
-        available = int(psutil.virtual_memory().available)
-        limit = Path("/sys/fs/cgroup/memory.max")
-        if limit.exists() and (text := limit.read_text().strip()).isdecimal():
-            available = min(available, int(text))
-        return available // self._ranks_on_host
+        return free_host_memory() // self._ranks_on_host
 
     def synchronize(self) -> None:
         """Host launches have finished when they return."""

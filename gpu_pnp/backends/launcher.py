@@ -7,22 +7,23 @@ here. Every member of a kernel struct is made of 8-byte words, so there is no pa
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Box
-from gpu_pnp.backends.sources import Signature, signatures
+from gpu_pnp.backends.base import Array, Box, Shape
+from gpu_pnp.backends.sources import Signature
 
 _PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
-_PER_AXIS |= {"IndexTables": "Indices", "FacesOrConstants": "FieldOrConstant"}
+_PER_AXIS |= {"IndexTables": "Indices", "FacesOrConstants": "FieldOrConstant", "Counts": "Index"}
 _FIELDS = frozenset({"In", "InWithGhosts", "Out", "InOut", "SinglePrecision"})
 FIXED_DTYPES: dict[str, np.dtype[Any]] = {
     "SinglePrecision": np.dtype("float32"),
     "Indices": np.dtype("int64"),
     "IndexTables": np.dtype("int64"),
     "Scalars": np.dtype("float64"),
+    "ScalarsIn": np.dtype("float64"),
 }
 _WORDS = {
     "double": "d",
@@ -39,41 +40,38 @@ class LaunchError(TypeError):
 
 @dataclass
 class Packed:
-    signature: Signature
     data: bytes
     keep_alive: list[Array]
 
 
 @cache
-def _layout(kernel: str) -> struct.Struct:
+def _layout(kinds: tuple[str, ...]) -> struct.Struct:
     codes = [
         3 * _WORDS.get(_PER_AXIS[kind], "Q") if kind in _PER_AXIS else _WORDS.get(kind, "Q")
-        for kind in signatures()[kernel].members.values()
+        for kind in kinds
     ]
     return struct.Struct("=" + "".join(codes))
 
 
+# From a value, the length of a row and the precision: two words, and any array that they point to.
+Constant = Callable[[float, int, np.dtype[Any]], tuple[int, int, Array | None]]
+
+
 class Launcher:
-    def __init__(self, xp: Any, address: Callable[[Array], int]) -> None:
-        self._array_type = xp.ndarray
-        self._address = address
-
-        @lru_cache(maxsize=512)
-        def uniform(value: float, length: int, real: np.dtype[Any]) -> tuple[Array, int]:
-            row = xp.full(length, value, dtype=real)
-            return row, address(row)
-
-        self._uniform = uniform
+    def __init__(self, xp: Any, address: Callable[[Array], int], constant: Constant) -> None:
+        self._array_type, self._address, self._constant = xp.ndarray, address, constant
 
     def pack(
         self,
-        kernel: str,
+        signature: Signature,
         box: Box,
         real: np.dtype[Any],
         totals: Array | None,
         arguments: Mapping[str, Any],
+        axes: Shape = (0, 1, 2),
     ) -> Packed:
-        signature = signatures()[kernel]
+        """`axes` is the order in which the kernel is to see all that is given per axis."""
+        kernel = signature.name
         if arguments.keys() != signature.members.keys():
             raise LaunchError(f"{kernel} takes {list(signature.members)}, got {list(arguments)}")
         words: list[float] = []
@@ -85,10 +83,19 @@ class Launcher:
                 if totals.size < signature.sums + signature.peaks:
                     raise LaunchError(f"has room for {totals.size} values only")
             for name, kind in signature.members.items():
-                self._add(kind, arguments[name], box, real, words, held)
+                value = arguments[name]
+                if kind in _PER_AXIS:
+                    if not isinstance(value, tuple | list) or len(value) != 3:
+                        raise LaunchError("must have one item for each of three axes")
+                    for axis in axes:
+                        self._add(_PER_AXIS[kind], value[axis], box, real, words, held)
+                elif kind == "Box":
+                    words.extend(value.permuted(axes).words)
+                else:
+                    self._add(kind, value, box, real, words, held)
         except LaunchError as error:
             raise LaunchError(f"{kernel}: argument {name} {error}") from None
-        return Packed(signature, _layout(kernel).pack(*words), held)
+        return Packed(_layout(tuple(signature.members.values())).pack(*words), held)
 
     def _add(
         self,
@@ -103,28 +110,18 @@ class Launcher:
             if not isinstance(value, float):
                 raise LaunchError(f"must be a float, not {type(value).__name__}")
             words.append(value)
-        elif kind in _PER_AXIS:
-            if not isinstance(value, tuple | list) or len(value) != 3:
-                raise LaunchError("must have one item for each of three axes")
-            for item in value:
-                self._add(_PER_AXIS[kind], item, box, real, words, held)
         elif kind == "Index":
             if not isinstance(value, int):
                 raise LaunchError(f"must be an int, not {type(value).__name__}")
             words.append(value)
-        elif kind == "Box":
-            words.extend(value.words)
         elif kind in ("FieldOrConstant", "TableOrConstant"):
+            is_field = kind == "FieldOrConstant"
             if isinstance(value, float):
-                row, address = self._uniform(
-                    value, box.stored[2] if kind == "FieldOrConstant" else 1, real
-                )
+                *both, row = self._constant(value, box.stored[2] if is_field else 1, real)
                 held.append(row)
-                words += (address, 0)
+                words += both
             else:
-                self._add(
-                    "In" if kind == "FieldOrConstant" else "Table", value, box, real, words, held
-                )
+                self._add("In" if is_field else "Table", value, box, real, words, held)
                 words.append(1)
         else:
             if not isinstance(value, self._array_type):

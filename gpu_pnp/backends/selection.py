@@ -1,5 +1,8 @@
 """Chooses a backend by name."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from gpu_pnp.backends.base import Backend
@@ -7,6 +10,8 @@ from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.errors import InputError
 
 FASTEST_FIRST = ("cuda", "cpu", "numpy")
+# An estimate: below it, a step's launches and waits take longer than a few cores do over its cells.
+FEWEST_CELLS_FOR_A_GPU = 2**14
 
 
 @dataclass(frozen=True)
@@ -15,11 +20,13 @@ class BackendChoice:
 
     backend: Backend
     passed_over: dict[str, str]  # faster backends, and why each cannot run
+    is_small: bool = False  # whether a GPU was passed over because it would not gain
 
     @property
     def is_surprising(self) -> bool:
         """Whether more was passed over than a GPU that the machine does not have."""
-        return "cpu" in self.passed_over or ("cuda" in self.passed_over and bool(nvml.driver()))
+        is_gpu_out = "cuda" in self.passed_over and not self.is_small
+        return "cpu" in self.passed_over or (is_gpu_out and bool(nvml.driver()))
 
     def __str__(self) -> str:
         reasons = "".join(f"\n  not {name}: {why}" for name, why in self.passed_over.items())
@@ -40,11 +47,24 @@ def open_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> Ba
     return NumpyBackend(ranks_on_host)
 
 
-def choose_backend(name: str, rank_on_host: int = 0, ranks_on_host: int = 1) -> BackendChoice:
-    """`auto` takes the first that works; a backend asked for by name never falls back."""
+def choose_backend(
+    name: str,
+    rank_on_host: int = 0,
+    ranks_on_host: int = 1,
+    count_cells: Callable[[], float] = lambda: math.inf,
+) -> BackendChoice:
+    """`auto` takes the fastest that works; a backend asked for by name never falls back."""
     name = name.lower()
     if name not in ("auto", *FASTEST_FIRST):
         raise InputError(f"Unknown backend {name!r}. Choose auto, {', '.join(FASTEST_FIRST)}.")
+    if name == "auto" and nvml.driver() and (cells := count_cells()) < FEWEST_CELLS_FOR_A_GPU:
+        with suppress(InputError):
+            why = (
+                f"{cells} cells are too few to gain from a GPU. Name that backend to use it anyway."
+            )
+            return BackendChoice(
+                open_backend("cpu", rank_on_host, ranks_on_host), {"cuda": why}, True
+            )
     passed_over: dict[str, str] = {}
     for candidate in FASTEST_FIRST if name == "auto" else (name,):
         try:

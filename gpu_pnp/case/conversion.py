@@ -163,7 +163,7 @@ class Converter:
         if owner.face and found.shape is not None:
             raise ValueError("takes a table, in time or along the face, but no array.")
         context.notes[:] = [f"{value.file} {note}" for note in context.notes]
-        return _sampled(key, found)
+        return _sampled(key, found, repr(value))
 
     def _open_formula(
         self, key: str, formula: Formula, unit: str | None, context: Context
@@ -178,7 +178,9 @@ class Converter:
                 f"{name} enters the formula in the case's unit of {kind}, but the whole is "
                 f"then read in {unit}. If {name} is to keep its size, drop that unit."
             )
-        sampler = Sampler(key, evaluate, variables=frozenset(formula.variables))
+        sampler = Sampler(
+            key, evaluate, variables=frozenset(formula.variables), source=formula.tree
+        )
         parts = formula.parts_in_time() if sampler.timed else []
         return _Opened(sampler, unit, tuple(map(FormulaInTime, parts)))
 
@@ -247,8 +249,9 @@ class Converter:
         return _Opened(sampler, unit, (CallableInTime(probe),) * sampler.timed)
 
 
-def _sampled(key: str, found: OpenField) -> _Opened:
+def _sampled(key: str, found: OpenField, source: str | None = None) -> _Opened:
     if found.waveform is None:
-        return _Opened(Sampler(key, found.read, gridded=True, shape=found.shape), found.unit)
+        sampler = Sampler(key, found.read, gridded=True, shape=found.shape, source=source)
+        return _Opened(sampler, found.unit)
     sampler = Sampler(key, found.read, variables=frozenset("t"))
     return _Opened(sampler, found.unit, (found.waveform,))

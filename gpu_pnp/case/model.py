@@ -203,6 +203,14 @@ class Model:
         return found
 
     @property
+    def has_callables(self) -> bool:
+        found = self.fields
+        for wall in self.walls:
+            found += filter(None, (wall.potential, wall.surface_charge))
+            found += (*wall.reservoirs.values(), *wall.fluxes.values())
+        return any(each.on_device and not each.uniform for each in found)
+
+    @property
     def periodic(self) -> tuple[bool, ...]:
         walled = {wall.axis for wall in self.walls}
         return tuple(axis not in walled for axis in range(len(self.grid.along)))

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -39,6 +39,12 @@ class Sampler:
     on_device: bool = False  # a callable, which takes arrays of the backend's kind
     constant: float | None = None
     bound: Bound = "any"
+    source: Hashable = None  # a formula's tree or a file's options
+
+    @property
+    def identity(self) -> Hashable:
+        """The same for one field at two points of a sweep, which changes no array or callable."""
+        return self.key, self.source, self.factor, self.constant
 
     @property
     def timed(self) -> bool:

@@ -132,7 +132,8 @@ class _Searched(Waveform):
             low -= margin  # bounds and values may round differently
             old, new = self._values(np.array([low, high + margin]))
             least, most = self._extremes(start, end)
-            is_jump = abs(new - old) > _LEAST_JUMP * max(most - least, abs(old), abs(new))
+            with np.errstate(all="ignore"):  # the step itself reports what is not finite
+                is_jump = abs(new - old) > _LEAST_JUMP * max(most - least, abs(old), abs(new))
             if is_jump and low > start:
                 return Edge(_shortest_near(high), low)
         return None

@@ -71,8 +71,8 @@ def _with_last_unit(items: list[str], unit: str | None) -> tuple[list[float], st
     return in_one_unit([item.strip() for item in items], unit or (None if any(others) else last))
 
 
-def announce(backend: str) -> BackendChoice:
-    choice, ranks = select_backend(backend, quiet=True), world().size
+def announce(backend: str, case: Case | None = None, refinement: int = 1) -> BackendChoice:
+    choice, ranks = select_backend(backend, case, refinement, quiet=True), world().size
     note(f"Using {f'{ranks} ranks, each with ' * (ranks > 1)}{choice}")
     return choice
 

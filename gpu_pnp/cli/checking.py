@@ -14,7 +14,7 @@ from gpu_pnp.tools.check import check_case
 
 def check(case: Case, path: Path, backend: str, as_json: bool, figure: Path | None) -> None:
     with naming(path):
-        report = check_case(case, announce(backend), figure)
+        report = check_case(case, announce(backend, case), figure)
     warn(report["warnings"])
     if not is_first_rank():
         return

@@ -13,7 +13,7 @@ from gpu_pnp.studies.summary import Summary
 def carry_out(
     study: Study, path: Path, out: Path, backend: str, resume: bool, overwrite: bool, as_json: bool
 ) -> None:
-    choice = announce(backend)
+    choice = announce(backend, study.case, study.refinement)
     try:
         with naming(path), progress_bar() as progress:
             summary = execute(study, Options(out, choice, resume, overwrite, progress))

@@ -113,8 +113,8 @@ class Domain:
         own = padded([whole[0][self.slab], *whole[1:]], np.ones(1))
         return tuple(self.backend.upload(table.astype(self.real)) for table in own)
 
-    def scalars(self) -> Array:
-        return self.backend.zeros((MOST_TOTALS,), np.float64)
+    def scalars(self, count: int = MOST_TOTALS) -> Array:
+        return self.backend.zeros((count,), np.float64)
 
     def own(self, field: Array) -> Array:
         """A view of this rank's cells, with the grid's own axes."""
@@ -190,9 +190,9 @@ class Domain:
     def launch(self, kernel: str, box: Box | None = None, /, **arguments: Any) -> None:
         self._bind_local(kernel, None, box or self.box, arguments)()
 
-    def sequence(self, launches: Sequence[Launch]) -> Launch:
+    def sequence(self, launches: Sequence[Launch], gate: Array | None = None) -> Launch:
         recordable = launches and not self.distributed
-        return self.backend.sequence(launches) if recordable else in_turn(launches)
+        return self.backend.sequence(launches, gate) if recordable else in_turn(launches)
 
     def measure_all(self, calls: Sequence[Call]) -> list[list[float]]:
         """Launch each kernel, and fetch all their totals in one synchronisation and one message."""

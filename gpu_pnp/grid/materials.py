@@ -60,7 +60,7 @@ class Materials:
 
     def __init__(self, domain: Domain, measures: Measures, model: Model) -> None:
         self._domain, self.measures = domain, measures
-        self.bodies = dict(enumerate(model.bodies, MASK + 1))
+        self.bodies = numbered_bodies(model)  # later points of a sweep share only their shapes
         self.first_electrode = MASK + 1 + len(model.dielectrics)
         self.dielectrics = range(self.first_electrode)
         self.warnings: list[str] = []
@@ -75,7 +75,7 @@ class Materials:
             for region in self._regions.values():
                 candidates = np.union1d(candidates, doubtful_cells(measures, region.may_cut))
         self._detailed = {
-            number for number, body in self.bodies.items() if _has_active_surface(body)
+            number for number, body in self.bodies.items() if has_active_surface(body)
         }
         self.labels.reshape(-1)[candidates] = self._whole_only.reshape(-1)[candidates]
         steps = lattice_steps(len(measures.shape), self.count(candidates))
@@ -271,5 +271,9 @@ class Materials:
         return float(self.measures.mesh.integral(sum(self._domain.communicator.gather(total))))
 
 
-def _has_active_surface(body: Dielectric | Conductor) -> bool:
+def numbered_bodies(model: Model) -> dict[int, Dielectric | Conductor]:
+    return dict(enumerate(model.bodies, MASK + 1))
+
+
+def has_active_surface(body: Dielectric | Conductor) -> bool:
     return isinstance(body, Conductor) or body.surface_charge.constant != 0

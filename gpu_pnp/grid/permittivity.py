@@ -6,6 +6,7 @@ the surface, and the two materials are then in series. Either choice alone is on
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
 from gpu_pnp.case.model import Conductor, Dielectric, Model
 from gpu_pnp.grid.cut_cells import FLUID, Columns
 from gpu_pnp.grid.geometry import Geometry
-from gpu_pnp.grid.materials import Side, Surface
+from gpu_pnp.grid.materials import Side, Surface, numbered_bodies
 from gpu_pnp.grid.sampling import Locations, Sampled
 from gpu_pnp.grid.walls import WallFaces
 
@@ -43,7 +44,8 @@ class Permittivity:
         self.field: FieldOrConstant = Sampled(model.kappa, geometry.centres).at(0.0)
         cut = materials.cut.passages.cells
         in_cut_cells = dict.fromkeys(materials.dielectrics, geometry.values_at(self.field, cut))
-        for number, body in materials.bodies.items():
+        self._bodies = numbered_bodies(model)
+        for number, body in self._bodies.items():
             if isinstance(body, Dielectric) and body.kappa is not None:
                 own = Sampled(body.kappa, Locations(domain)).at(0.0)
                 in_cut_cells[number] = geometry.values_at(own, cut)
@@ -102,7 +104,7 @@ class Permittivity:
         """
         found, patches = self._electrodes, self._materials.cut.patches
         stern = np.zeros(found.cells.size)
-        for number, body in self._materials.bodies.items():
+        for number, body in self._bodies.items():
             if isinstance(body, Conductor):
                 stern[np.isin(found.cells, patches.cells[patches.material == number])] = (
                     body.stern_length
@@ -183,9 +185,14 @@ class Permittivity:
 
     def correct_cut_faces(self, weights: tuple[Array, ...]) -> None:
         """Replaces the weights that whole cells would have."""
-        for axis, field in enumerate(weights[self._geometry.domain.x_axis :]):
-            links = self._materials.links(axis)
-            self._geometry.assign(field, links.near, self.conductance(links))
+        fields = weights[self._geometry.domain.x_axis :]
+        for field, (cells, values) in zip(fields, self._cut_faces, strict=True):
+            self._geometry.assign(field, cells, values)
+
+    @cached_property
+    def _cut_faces(self) -> list[tuple[HostArray, HostArray]]:
+        every = map(self._materials.links, self._measures.axes)
+        return [(links.near, self.conductance(links)) for links in every]
 
     def _depth_behind(self, side: Side) -> HostArray:
         """From faces where the potential is given to the nodes behind them."""

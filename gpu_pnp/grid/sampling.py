@@ -1,7 +1,7 @@
 """Evaluates the case's fields on this rank's cells and faces, on the device."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.case.conversion import check_bound
 from gpu_pnp.case.faults import CaseError
-from gpu_pnp.case.formula import host_function
+from gpu_pnp.case.formula import Library, host_function
 from gpu_pnp.case.samplers import Points, Sampler
 from gpu_pnp.grid.domain import Call, Domain
 
 _CELLS_AT_ONCE = 2**19  # bounds the temporaries of a formula
+_PIECES_ON_A_GPU = 32  # where each costs launches
 
 
 @contextmanager
@@ -50,7 +51,7 @@ def values_at(
     with evaluating(sampler):
         if sampler.on_device:
             given = {name: backend.upload(along) for name, along in at.items()}
-            values = sampler(Points(given, slice(None), backend.function), time)
+            values = sampler(Points(given, slice(None), host_function), time)
             values = values.get() if hasattr(values, "get") else values
         else:
             values = sampler(Points(at, slice(None), host_function), time)
@@ -88,12 +89,15 @@ class Locations:
         return array.reshape(self.shape) if self._on_wall else self.domain.own(array)
 
     def _pieces(self, whole: bool) -> Iterator[tuple[slice, Points]]:
-        planes = self.shape[0] if whole else _CELLS_AT_ONCE // max(math.prod(self.shape[1:]), 1)
+        cells = max(
+            _CELLS_AT_ONCE, self.box.size // _PIECES_ON_A_GPU * (self.domain.backend.lanes > 0)
+        )
+        planes = self.shape[0] if whole else cells // max(math.prod(self.shape[1:]), 1)
         for start in range(0, self.shape[0] if self.box.size else 0, max(planes, 1)):
             part = slice(start, min(start + max(planes, 1), self.shape[0]))
             slab = slice(self.domain.slab.start + part.start, self.domain.slab.start + part.stop)
             device, host = ({**at, "x": at["x"][part]} for at in (self._coordinates, self._on_host))
-            yield part, Points(device, slab, self.domain.backend.function, host)
+            yield part, Points(device, slab, host_function, host)
 
     def sample(
         self, sampler: Sampler, time: float, out: Array, keep: FieldOrConstant = 1.0
@@ -103,16 +107,19 @@ class Locations:
         when = f" at t = {time:.6g}" if sampler.timed else ""
         domain.mesh.check_shape(sampler)
         with domain.communicator.together(), evaluating(sampler, when):
-            for part, points in self._pieces(whole=sampler.gridded):
+            is_done = self.box.size and self._fuse(sampler, time, self._coordinates, target)
+            for part, points in () if is_done else self._pieces(whole=sampler.gridded):
                 values = _on_cells(sampler, points, time, domain.mesh.refine)
                 target[part] = self._on_device(values, target[part].shape)
             if self._moved is not None and sampler.variables - {"t"}:
                 cells, places = self._moved
                 at = dict(zip(domain.mesh.axes, places, strict=True))
-                values = sampler(Points(at, slice(None), domain.backend.function), time)
+                values = domain.backend.empty(cells.shape, domain.real)
+                if not self._fuse(sampler, time, at, values):
+                    values = sampler(Points(at, slice(None), host_function), time)
                 out.reshape(-1)[cells] = self._on_device(values, cells.shape)
-            for part, _ in () if isinstance(keep, float) else self._pieces(whole=False):
-                target[part] = domain.backend.xp.where(self.view(keep)[part], target[part], 0.0)
+        if not isinstance(keep, float):
+            domain.launch("keep_where", self.box, x=out, keep=keep)
         ((_, _, size, _, lowest),) = domain.measure_all([Call("statistics", {"x": out}, self.box)])
         try:
             if not math.isfinite(size):
@@ -125,6 +132,13 @@ class Locations:
             raise CaseError([(sampler.key, f"{error}{found}")]) from None
         if not self._on_wall:
             domain.exchange(out)
+
+    def _fuse(self, sampler: Sampler, time: float, at: dict[str, Array], out: Array) -> bool:
+        def formula(coordinates: Mapping[str, Any], library: Library) -> Any:
+            return sampler(Points(coordinates, slice(None), library), time)
+
+        is_formula = not (sampler.gridded or sampler.on_device or sampler.uniform)
+        return is_formula and self.domain.backend.fuse(formula, at, out)
 
     def _on_device(self, values: Any, shape: tuple[int, ...]) -> Any:
         if not hasattr(type(values), "__cuda_array_interface__"):

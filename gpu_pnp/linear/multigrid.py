@@ -1,7 +1,7 @@
 """A symmetric geometric multigrid cycle, matrix-free and for any grid size."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from gpu_pnp.backends.base import Array, Launch, in_turn
@@ -9,6 +9,7 @@ from gpu_pnp.grid.coarsening import Barriers, Coarsening
 from gpu_pnp.grid.domain import ONE_CELL, Domain
 from gpu_pnp.grid.work import Plans
 from gpu_pnp.linear.cg import Vectors
+from gpu_pnp.linear.lines import LineSystem, SegmentedLines, needs_segments
 from gpu_pnp.linear.system import Operator
 from gpu_pnp.parallel.communicator import Communicator
 
@@ -30,7 +31,6 @@ _COARSE_DAMPINGS = _chebyshev_dampings(4, 0.2)
 class Multigrid:
     """M = one V-cycle from zero. Call `invalidate` after changing the operator."""
 
-    recordable = True
     work_arrays = 1
 
     def __init__(self, domain: Domain, operator: Operator) -> None:
@@ -51,7 +51,7 @@ class Multigrid:
         """x = M rhs, for the operator as it stood at the last `refresh`."""
         return self._cycles.on(rhs, x, spare)
 
-    def start(self, vectors: Vectors, residual: float) -> None:
+    def start(self, vectors: Vectors) -> None:
         if self._stale:
             self.refresh()
 
@@ -102,8 +102,17 @@ def _empty_operator(domain: Domain, like: Operator, barriers: Barriers) -> Opera
 class _Chain(_Level):
     """A single line of cells, solved exactly."""
 
+    @cached_property
+    def _segments(self) -> SegmentedLines:
+        cells, operator = self.domain.box.cells, self.operator
+        weights = operator.weights[cells.index(max(cells))]
+        system = LineSystem(max(cells), 1, operator.diagonal, weights)
+        return SegmentedLines(self.domain.backend, self.domain.real, system)
+
     def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
         cells = self.domain.box.cells
+        if needs_segments(self.domain.backend, max(cells), 1):
+            return [*self._segments.launches(rhs, x, spare), *self._product(rhs, x, rho)]
         solve = self.domain.bind(
             "chain_solve",
             None,
@@ -189,9 +198,7 @@ class _Smoothed(_Level):
         return [
             domain.bind("smooth_from_zero", **system, first=first, second=second, out=x),
             *sweeps(rest),
-            domain.bind(
-                "residual", **self.operator.arguments, row_scale=1.0, rhs=rhs, x=x, r=spare
-            ),
+            domain.bind("defect", **self.operator.arguments, rhs=rhs, x=x, out=spare),
             coarse.domain.bind(
                 "restrict_sum",
                 fine=domain.box,

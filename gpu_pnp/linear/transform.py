@@ -13,12 +13,18 @@ from typing import Any
 import numpy as np
 
 from gpu_pnp.backends.base import Array, Box, HostArray, Launch, Shape, in_turn
-from gpu_pnp.grid.domain import Domain, even_split
+from gpu_pnp.grid.domain import ONE_CELL, Domain, even_split
 from gpu_pnp.grid.laplacian import MOST_DENSE_CELLS, Axis
 from gpu_pnp.grid.mesh import padded
+from gpu_pnp.linear.lines import LineSystem, SegmentedLines, needs_segments
+from gpu_pnp.linear.real_basis import RealBasis
+
+_LONGEST_TRANSFORM = 2**29  # values in a line or a plane
 
 
 def can_transform(axes: Sequence[Axis]) -> bool:
+    if max(axes[0].cells, math.prod(axis.cells for axis in axes[1:])) > _LONGEST_TRANSFORM:
+        return False
     return all(axis.basis != "dense" or axis.cells <= MOST_DENSE_CELLS for axis in axes[1:])
 
 
@@ -39,7 +45,7 @@ class _Workspace:
 
 
 class TransformSolver:
-    """Solves in place in `field`, in that field's precision. It overwrites the `idle` arrays.
+    """Its `launches` solve in place in `field`, in that field's precision, and overwrite `idle`.
 
     `shifted` promises that the shift is always positive, which lets a periodic x axis be solved
     by recursion, in a fraction of the time of an FFT across memory.
@@ -60,34 +66,37 @@ class TransformSolver:
         self._axes: tuple[Axis, ...] = padded(axes, Axis())
         self._forward: list[Launch] = []
         self._inverse: list[Launch] = []
-        self._gain = 1.0
-        self._bound: tuple[tuple[float, float], Launch] | None = None
+        self._gain, self._coefficients = 1.0, domain.scalars(2)
+        self._given: tuple[float, float] | None = None
 
-        x = domain.x_axis
+        x, backend = domain.x_axis, domain.backend
         values = field[domain.box.interior]
-        for axis in range(x + 1, 3):
-            self._add_wall_transform(values, axis)
-        self._rings = shifted and (domain.distributed or not domain.backend.has_fast_strided_fft)
-        by_lines = self._rings or domain.distributed or not self._axes[x].periodic
+        has_lines_enough = math.prod(domain.cells[1:]) >= backend.lanes * domain.communicator.size
+        is_split = domain.distributed or values.size > backend.most_fft_values
+        self._rings = (
+            shifted and has_lines_enough and (is_split or not backend.has_fast_strided_fft)
+        )
+        by_lines = self._rings or is_split or not self._axes[x].periodic
         local = range(x + 1 if by_lines else x, 3)
-        fourier = [axis for axis in local if self._axes[axis].basis == "fourier"]
-        spectrum, modes = self._add_fourier(values, fourier)
+        spectrum, modes = self._add_transforms(values, local)
         eigenvalues = [
             self._axes[axis].eigenvalues[modes[axis]] if axis in local else np.zeros(1)
             for axis in range(3)
         ]
         if by_lines:
-            self._middle = self._along_x(spectrum, modes[x], eigenvalues)
+            middle = self._along_x(spectrum, modes[x], eigenvalues)
         else:
-            self._middle = self._multiply(spectrum, eigenvalues)
-        self._before, self._after = in_turn(self._forward), in_turn(self._inverse[::-1])
+            middle = self._multiply(spectrum, eigenvalues)
+        self.launches = [*self._forward, *middle, *self._inverse[::-1]]
 
-    def solve(self, shift: float, scale: float) -> None:
-        if self._bound is None or self._bound[0] != (shift, scale):
-            self._bound = (shift, scale), self._middle(shift * self._gain, scale * self._gain)
-        self._before()
-        self._bound[1]()
-        self._after()
+    def set(self, shift: float, scale: float) -> None:
+        """They stay on the device, so launches that were recorded follow them."""
+        if self._given != (shift, scale):
+            scaled = {"shift": shift * self._gain, "scale": scale * self._gain}
+            self._domain.launch(
+                "set_coefficients", ONE_CELL, coefficients=self._coefficients, **scaled
+            )
+            self._given = shift, scale
 
     def _table(self, values: HostArray) -> Array:
         return self._backend.upload(values.astype(self._real))
@@ -104,15 +113,26 @@ class TransformSolver:
             self._spare = self._workspace.take((size,))
         return self._spare[:size].reshape(shape)
 
-    def _add_wall_transform(self, values: Array, axis: int) -> None:
-        basis: Any = self._axes[axis].basis
-        if basis in ("dct", "dst"):
-            self._forward.append(partial(self._backend.wall_transform, values, axis, basis))
-            self._inverse.append(partial(self._backend.wall_transform, values, axis, "i" + basis))
-        elif basis == "dense":
-            vectors = self._axes[axis].eigenvectors
-            self._forward.append(self._change_basis(values, axis, vectors))
-            self._inverse.append(self._change_basis(values, axis, vectors.T))
+    def _add_transforms(self, values: Array, axes: range) -> tuple[Array, list[HostArray]]:
+        """Returns the spectrum, and the mode at each index of its axes."""
+        backend, bases = self._backend, {axis: self._axes[axis].basis for axis in axes}
+        for axis, basis in bases.items():
+            if basis == "dense":
+                vectors = self._axes[axis].eigenvectors
+                self._forward.append(self._change_basis(values, axis, vectors))
+                self._inverse.append(self._change_basis(values, axis, vectors.T))
+        fast: dict[int, Any] = {a: b for a, b in bases.items() if b in ("fourier", "dct", "dst")}
+        walled = {axis: basis for axis, basis in fast.items() if basis != "fourier"}
+        if walled and not backend.has_wall_transform:
+            plan = RealBasis(backend, values, fast, self._spare_buffer(values.shape))
+            self._forward += plan.forward
+            self._inverse += plan.inverse[::-1]
+            self._gain *= plan.gain
+            return values, [plan.modes(axis) for axis in range(3)]
+        for axis, basis in walled.items():
+            self._forward.append(partial(backend.wall_transform, values, axis, basis))
+            self._inverse.append(partial(backend.wall_transform, values, axis, "i" + basis))
+        return self._add_fourier(values, [axis for axis in fast if axis not in walled])
 
     def _change_basis(self, values: Array, axis: int, vectors: HostArray) -> Launch:
         if axis == 2:
@@ -120,10 +140,18 @@ class TransformSolver:
             left, right = values, self._table(vectors)
         else:
             shape, left, right = values.shape, self._table(vectors.T), values
-        out = self._spare_buffer(shape)
-        sizes = {"length": values.shape[axis], "columns": shape[2]}
-        product = self._bind("matrix_product", Box(shape), **sizes, left=left, right=right, out=out)
-        return in_turn([product, partial(values.__setitem__, ..., out.reshape(values.shape))])
+        out = self._spare_buffer(values.shape)
+        sizes = dict(zip(("batch", "rows", "columns"), shape, strict=True))
+        product = self._bind(
+            "matrix_product",
+            self._backend.product_box(*shape),
+            **sizes,
+            length=values.shape[axis],
+            left=left,
+            right=right,
+            out=out,
+        )
+        return in_turn([product, partial(values.__setitem__, ..., out)])
 
     def _add_fourier(self, values: Array, axes: list[int]) -> tuple[Array, list[HostArray]]:
         if not axes or values.size == 0:
@@ -134,18 +162,18 @@ class TransformSolver:
         self._gain *= plan.gain
         return plan.spectrum, [plan.modes(axis) for axis in range(3)]
 
-    def _multiply(self, spectrum: Array, eigenvalues: list[HostArray]) -> Any:
+    def _multiply(self, spectrum: Array, eigenvalues: list[HostArray]) -> list[Launch]:
         tables = [self._table(values) for values in eigenvalues]
-        return lambda shift, scale: self._bind(
-            "spectral_multiply",
-            Box(spectrum.shape),
-            spectrum=spectrum,
-            eigenvalues=tables,
-            shift=shift,
-            scale=scale,
-        )
+        arguments = {
+            "spectrum": spectrum,
+            "eigenvalues": tables,
+            "coefficients": self._coefficients,
+        }
+        return [self._bind("spectral_multiply", Box(spectrum.shape), **arguments)]
 
-    def _along_x(self, spectrum: Array, planes: HostArray, eigenvalues: list[HostArray]) -> Any:
+    def _along_x(
+        self, spectrum: Array, planes: HostArray, eigenvalues: list[HostArray]
+    ) -> list[Launch]:
         """With the other axes transformed, each line along x is a problem of its own."""
         axis = self._axes[self._domain.x_axis]
         per_line = np.add.outer(eigenvalues[1], eigenvalues[2]).ravel()
@@ -158,19 +186,23 @@ class TransformSolver:
             return self._multiply(
                 spectrum, [np.zeros(1), axis.eigenvalues[modes[1]], per_line[modes[2]]]
             )
-        weight = axis.coupling
-        system = {
+        weight, box = axis.coupling, Box.line(per_line.size)
+        system: dict[str, Any] = {
             "length": axis.cells,
             "lines": per_line.size,
-            "values": lines,
             "eigenvalues": self._table(per_line.reshape((1, 1, -1))),
-            "weight": weight,
+            "coefficients": self._coefficients,
         }
-        if not axis.periodic:
-            ends = {"low": axis.low * weight, "high": axis.high * weight}
-            system |= {"ratios": self._spare_buffer(lines.shape), **ends}
-        kernel, box = "ring_solve" if axis.periodic else "line_solve", Box.line(per_line.size)
-        return lambda shift, scale: self._bind(kernel, box, **system, shift=shift, scale=scale)
+        if axis.periodic:
+            return [self._bind("ring_solve", box, **system, values=lines, weight=weight)]
+        system |= {"low": axis.low * weight, "high": axis.high * weight}
+        ratios = self._spare_buffer(lines.shape)
+        if lines.size and needs_segments(self._backend, *lines.shape):
+            segmented = LineSystem(**system, diagonal=0.0, weights=weight)
+            return SegmentedLines(self._backend, self._real, segmented).launches(
+                lines, lines, ratios
+            )
+        return [self._bind("line_solve", box, **system, values=lines, ratios=ratios, weight=weight)]
 
     def _add_transpose(self, planes: Array) -> tuple[Array, slice]:
         """From this rank's planes of every line, to every plane of this rank's lines."""

@@ -4,6 +4,7 @@ import ctypes
 import os
 import time
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpu_pnp.errors import InputError
 from gpu_pnp.parallel.communicator import Communicator, T
 
 _PATIENCE_SECONDS = 5.0
+_MOST_VALUES = 2**27  # in one message; before version 4, MPI counts in 32 bits
 
 
 def is_cuda_aware() -> bool:
@@ -27,6 +29,11 @@ def is_cuda_aware() -> bool:
         return bool(ctypes.CDLL(MPI.__file__).MPIX_Query_cuda_support())
     except (OSError, AttributeError):
         return False
+
+
+def _by_rank(array: Array, counts: Sequence[int]) -> list[tuple[Array, int]]:
+    flat, edges = array.reshape(-1), pairwise([0, *accumulate(counts)])
+    return [(flat[first:stop], rank) for rank, (first, stop) in enumerate(edges)]
 
 
 class MpiCommunicator(Communicator):
@@ -63,14 +70,11 @@ class MpiCommunicator(Communicator):
         below, above = (self.rank - 1) % self.size, (self.rank + 1) % self.size
 
         def swap(low: Array, high: Array, low_ghost: Array, high_ghost: Array) -> None:
-            MPI.Request.Waitall(
-                [
-                    self._ranks.Irecv(high_ghost, above, tag=0),
-                    self._ranks.Irecv(low_ghost, below, tag=1),
-                    self._ranks.Isend(low, below, tag=0),
-                    self._ranks.Isend(high, above, tag=1),
-                ]
+            sent, received = (
+                [(low, below), (high, above)],
+                [(high_ghost, above), (low_ghost, below)],
             )
+            self._trade(*([(a.reshape(-1), rank) for a, rank in each] for each in (sent, received)))
 
         self._transfer(backend, edges, ghosts, swap)
 
@@ -83,7 +87,7 @@ class MpiCommunicator(Communicator):
         receive_counts: Sequence[int],
     ) -> None:
         def trade(outgoing: Array, incoming: Array) -> None:
-            self._ranks.Alltoallv([outgoing, list(send_counts)], [incoming, list(receive_counts)])
+            self._trade(_by_rank(outgoing, send_counts), _by_rank(incoming, receive_counts))
 
         self._transfer(backend, [send], [receive], trade)
 
@@ -94,6 +98,16 @@ class MpiCommunicator(Communicator):
             self._ranks.Allgatherv(outgoing, [incoming, list(counts)])
 
         self._transfer(backend, [part], [whole], collect)
+
+    def _trade(self, sent: list[tuple[Array, int]], received: list[tuple[Array, int]]) -> None:
+        """Flat arrays, each with the other rank. Between two ranks they are matched in order."""
+        requests = [
+            start(array[first : first + _MOST_VALUES], rank)
+            for start, messages in ((self._ranks.Irecv, received), (self._ranks.Isend, sent))
+            for array, rank in messages
+            for first in range(0, array.size, _MOST_VALUES)
+        ]
+        MPI.Request.Waitall(requests)
 
     def _transfer(
         self,

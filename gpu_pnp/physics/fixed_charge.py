@@ -9,6 +9,7 @@ from gpu_pnp.case.samplers import Sampler
 from gpu_pnp.grid.averaging import solid_means
 from gpu_pnp.grid.charged_surface import ChargedSurface
 from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.materials import numbered_bodies
 from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import Locations, Sampled
 
@@ -18,7 +19,9 @@ class FixedCharge:
 
     def __init__(self, geometry: Geometry, permittivity: Permittivity, model: Model) -> None:
         self._geometry, self._domain, materials = geometry, geometry.domain, geometry.materials
-        solids = {n: body for n, body in materials.bodies.items() if isinstance(body, Dielectric)}
+        solids = {
+            n: body for n, body in numbered_bodies(model).items() if isinstance(body, Dielectric)
+        }
         self.surfaces = [
             ChargedSurface(geometry, permittivity, number, body.surface_charge)
             for number, body in solids.items()

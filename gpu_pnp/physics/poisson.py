@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
-from gpu_pnp.backends.base import Array, FieldOrConstant
+from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
 from gpu_pnp.case.model import Model
 from gpu_pnp.errors import SolverError, error_context
 from gpu_pnp.grid.domain import Call
@@ -17,7 +17,8 @@ from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator, StoppingCriterion
 from gpu_pnp.linear.transform import TransformSolver, can_transform
 from gpu_pnp.physics.fixed_charge import FixedCharge
-from gpu_pnp.physics.terminals import ElectrodeTerminal, Terminal, WallTerminal
+from gpu_pnp.physics.kept import Kept
+from gpu_pnp.physics.terminals import ElectrodeTerminal, Terminal, WallTerminal, electrode_faces
 
 _ROUND_OFF_IMBALANCE = {"float64": 1e-10, "float32": 1e-5}
 
@@ -29,18 +30,21 @@ class ChargeImbalance(SolverError):
 class Poisson:
     """-div(kappa grad psi) = sum q c + fixed charge, with the terminals that bound it."""
 
-    def __init__(self, geometry: Geometry, model: Model) -> None:
+    def __init__(self, geometry: Geometry, model: Model, kept: Kept) -> None:
         self._model = model
         self._domain = domain = geometry.domain
         self._geometry, self._measures = geometry, geometry.measures
-        self.permittivity = kappa = Permittivity(geometry, model)
+        self.permittivity = kappa = kept.with_permittivity(
+            "kappa", lambda: Permittivity(geometry, model)
+        )
         self.kappa, self.least_kappa, self.most_kappa = kappa.field, kappa.least, kappa.most
-        self.fixed_charge = FixedCharge(geometry, kappa, model)
+        self.fixed_charge = kept.with_charge("charge", lambda: FixedCharge(geometry, kappa, model))
         self.walls = [WallTerminal(geometry, wall, kappa) for wall in model.walls]
-        self.electrodes = [
-            ElectrodeTerminal(geometry, conductor, number, kappa)
-            for number, conductor in enumerate(model.conductors, geometry.materials.first_electrode)
-        ]
+        self.electrodes: list[ElectrodeTerminal] = []
+        for number, conductor in enumerate(model.conductors, geometry.materials.first_electrode):
+            measure = partial(electrode_faces, geometry, conductor, number, kappa)
+            faces = kept.with_permittivity(f"electrode {number}", measure)
+            self.electrodes.append(ElectrodeTerminal(geometry, conductor, faces))
         self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
         self.applied_share = 1.0  # below 1 only while a steady solve ramps the potentials up
 
@@ -110,8 +114,10 @@ class Poisson:
         )
         domain.exchange(out.weights[domain.x_axis])
 
-    def _plan_transform(self, values: Array, *idle: Array) -> TransformSolver:
-        return TransformSolver(self._domain, self._axes, values, idle)
+    def _plan_transform(self, values: Array, *idle: Array) -> Launch:
+        solver = TransformSolver(self._domain, self._axes, values, idle)
+        solver.set(0.0, self.kappa)
+        return self._domain.sequence(solver.launches)
 
     @cached_property
     def _iterative(self) -> PreconditionedCG:
@@ -191,7 +197,7 @@ class Poisson:
             self._measures.remove_net(rhs, net)
         iterations = 0
         if self.direct:
-            self._transforms.on(*work).solve(0.0, self.kappa)
+            self._transforms.on(*work)()
             domain.combine(out, (1.0, rhs))
         else:
             if floats:

@@ -5,7 +5,7 @@ from functools import cached_property
 from gpu_pnp.backends.base import Array
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.grid.geometry import Geometry
-from gpu_pnp.grid.laplacian import MOST_DENSE_CELLS
+from gpu_pnp.grid.laplacian import MOST_DENSE_CELLS, Axis
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.jacobi import JacobiCG
 from gpu_pnp.linear.multigrid import Multigrid
@@ -30,6 +30,7 @@ class TransportSolvers:
     ) -> None:
         self._geometry, self._domain = geometry, geometry.domain
         self._operator, self._boltzmann, self._asked = operator, boltzmann, asked
+        self._spectral: dict[tuple[Axis, ...], tuple[Spectral, PreconditionedCG]] = {}
         if asked == "spectral" and not self._domain.mesh.is_uniform:
             problem = "spectral needs cells that are all the same. Use multigrid, or auto."
             raise CaseError([("solver.preconditioner", problem)])
@@ -63,9 +64,12 @@ class TransportSolvers:
                 f"spectral needs at most {MOST_DENSE_CELLS} cells between unlike y or z walls."
             )
             raise CaseError([("solver.preconditioner", problem)])
-        spectral, solver = self._spectral
-        spectral.axes, spectral.storage = species.axes, storage
-        spectral.mobility = dt * species.mean_diffusivity
+        if species.axes not in self._spectral:
+            spectral = Spectral(self._domain, self._boltzmann, species.axes)
+            solver = PreconditionedCG(self._domain, self._operator, spectral)
+            self._spectral[species.axes] = spectral, solver
+        spectral, solver = self._spectral[species.axes]
+        spectral.storage, spectral.mobility = storage, dt * species.mean_diffusivity
         return solver
 
     @cached_property
@@ -76,8 +80,3 @@ class TransportSolvers:
     def _multigrid(self) -> tuple[Multigrid, PreconditionedCG]:
         multigrid = Multigrid(self._domain, self._operator)
         return multigrid, PreconditionedCG(self._domain, self._operator, multigrid)
-
-    @cached_property
-    def _spectral(self) -> tuple[Spectral, PreconditionedCG]:
-        spectral = Spectral(self._domain, self._boltzmann)
-        return spectral, PreconditionedCG(self._domain, self._operator, spectral)

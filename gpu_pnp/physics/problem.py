@@ -10,8 +10,10 @@ from gpu_pnp.case.model import Model
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.mesh import Mesh
+from gpu_pnp.grid.pores import Pores
 from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.physics.kept import Kept
 from gpu_pnp.physics.openings import Bath
 from gpu_pnp.physics.poisson import ChargeImbalance, Poisson
 from gpu_pnp.physics.species import GridSpecies
@@ -22,12 +24,19 @@ from gpu_pnp.physics.transport import Transport
 class Problem:
     """The discrete Poisson-Nernst-Planck equations of a model. It holds no state of its own."""
 
-    def __init__(self, model: Model, backend: Backend, communicator: Communicator) -> None:
-        self.model = model
-        self.mesh = Mesh.of(model)
-        self.domain = Domain(backend, communicator, model.settings.dtype, self.mesh)
-        self.geometry = Geometry(self.domain, model)
-        self.poisson = Poisson(self.geometry, model)
+    def __init__(
+        self, model: Model, backend: Backend, communicator: Communicator, kept: Kept | None = None
+    ) -> None:
+        def lay_out() -> Geometry:
+            return Geometry(
+                Domain(backend, communicator, model.settings.dtype, Mesh.of(model)), model
+            )
+
+        self.model, kept = model, kept or Kept()
+        kept.move_to(model)
+        self.geometry = kept.with_shape("geometry", lay_out)
+        self.domain, self.mesh = self.geometry.domain, self.geometry.domain.mesh
+        self.poisson = Poisson(self.geometry, model, kept)
         walls = [(wall, Bath(self.domain, model, wall)) for wall in self.poisson.walls]
         self.species: list[GridSpecies] = []
         faults = Faults()
@@ -35,7 +44,9 @@ class Problem:
             with faults.under(f"species.{ion.name}"):
                 self.species.append(GridSpecies(self.geometry, model, index, walls))
         faults.raise_if_any()
-        self.transport = Transport(self.geometry, model)
+        self.transport = Transport(
+            self.geometry, model, kept.with_shape("pores", lambda: Pores(self.geometry))
+        )
         self.criterion = StoppingCriterion(model.settings.rtol, model.settings.max_iterations)
         self.valences = np.array([ion.valence for ion in model.ions])
 

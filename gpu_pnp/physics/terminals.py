@@ -3,7 +3,7 @@
 In the mesh's unit volume, a face carries the displacement conductance (applied - psi) + surface.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gpu_pnp.case.model import Conductor, Wall
 from gpu_pnp.case.samplers import constant_sampler
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.materials import Surface
 from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.grid.walls import WallFaces
@@ -104,23 +105,33 @@ class WallTerminal(Terminal):
         self.surface[...] = self._area * self._charge.at(time)
 
 
+class ElectrodeFaces(NamedTuple):
+    pieces: Surface
+    cells: HostArray  # before it
+    conductance: Array
+    body: Array  # its own cells
+
+
+def electrode_faces(
+    geometry: Geometry, conductor: Conductor, number: int, kappa: Permittivity
+) -> ElectrodeFaces:
+    pieces, resistance = kappa.electrode_ties(number, conductor.stern_length)
+    cells, rows = np.unique(pieces.cells, return_inverse=True)
+    if not sum(geometry.domain.communicator.gather(cells.size)):
+        raise CaseError([(conductor.region.key, "touches no cell outside the electrodes.")])
+    conductance = np.bincount(rows, pieces.area / resistance, cells.size).astype(float)
+    body = np.flatnonzero(geometry.materials.labels == number)
+    own = body[geometry.measures.is_own(body)]
+    return ElectrodeFaces(pieces, cells, geometry.as_list(conductance), geometry.as_list(own))
+
+
 class ElectrodeTerminal(Terminal):
     """A conductor inside the box."""
 
-    def __init__(
-        self, geometry: Geometry, conductor: Conductor, number: int, kappa: Permittivity
-    ) -> None:
-        domain = geometry.domain
-        self.pieces, resistance = kappa.electrode_ties(number, conductor.stern_length)
-        cells, rows = np.unique(self.pieces.cells, return_inverse=True)
-        super().__init__(geometry, cells)
-        if not sum(domain.communicator.gather(self.box.size)):
-            raise CaseError([(conductor.region.key, "touches no cell outside the electrodes.")])
-        each = self.pieces.area / resistance
-        self.conductance = geometry.as_list(np.bincount(rows, each, cells.size).astype(float))
+    def __init__(self, geometry: Geometry, conductor: Conductor, faces: ElectrodeFaces) -> None:
+        super().__init__(geometry, faces.cells)
+        self.pieces, self.conductance, self._body = faces.pieces, faces.conductance, faces.body
         self.depth = self.allocate()
-        body = np.flatnonzero(geometry.materials.labels == number)
-        self._body = geometry.as_list(body[geometry.measures.is_own(body)])
         self.conductor, self._timed = conductor, conductor.potential.timed
         self._level = 0.0
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
 from gpu_pnp.case.model import Model
+from gpu_pnp.case.schema import MEANS
 from gpu_pnp.errors import SolverError, error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
@@ -90,10 +91,10 @@ class TransportOutcome(NamedTuple):
 class Transport:
     """storage (c - c_start) = dt (div(D exp(-S) grad(c exp(S))) + source), a species at a time."""
 
-    def __init__(self, geometry: Geometry, model: Model) -> None:
+    def __init__(self, geometry: Geometry, model: Model, pores: Pores) -> None:
         self._geometry, self._model = geometry, model
         self._domain = domain = geometry.domain
-        self.pores = Pores(geometry)
+        self.pores = pores
         axes = frozenset(domain.x_axis + wall.axis for wall in model.walls if wall.reservoirs)
         self.operator = Operator(domain.field(), domain.faces(), axes, geometry.barriers)
         self.operator.row_scale = geometry.measures.inverse_volumes
@@ -165,20 +166,28 @@ class Transport:
                 "mean": self._model.settings.mean,
                 "boltzmann": self._boltzmann,
             }
-            domain.launch(
-                "assemble",
-                **medium,
+            shared = {
                 **operator.arguments,
-                fluid=self._geometry.fluid,
-                apertures=self._geometry.apertures,
-                shift=(least + most) / 2 if in_range else 0.0,
-                storage=step.storage if step.storage_field is None else step.storage_field,
-                scale=[step.dt * coupling for coupling in domain.mesh.couplings],
-                guess=guess.density,
-                guess_before=guess.before,
-                extrapolation=guess.extrapolation,
-                slotboom=g,
-            )
+                "shift": (least + most) / 2 if in_range else 0.0,
+                "guess": guess.density,
+                "guess_before": guess.before,
+                "extrapolation": guess.extrapolation,
+                "slotboom": g,
+            }
+            scale = [step.dt * coupling for coupling in domain.mesh.couplings]
+            if self._is_uniform(species, most - least):
+                scale = [each * medium["diffusivity"] for each in scale]
+                domain.launch("assemble_uniform", **shared, energy=energy, scale=scale)
+            else:
+                domain.launch(
+                    "assemble",
+                    **shared,
+                    **medium,
+                    fluid=self._geometry.fluid,
+                    apertures=self._geometry.apertures,
+                    storage=step.storage if step.storage_field is None else step.storage_field,
+                    scale=scale,
+                )
             operator.bulk_scale = step.storage
             domain.exchange(operator.weights[domain.x_axis])
             if not in_range:
@@ -187,6 +196,16 @@ class Transport:
             medium["excess"] = species.excess.at(time)
             norm = self._add_walls(species, step, rhs, time, medium)
             return _System(rhs, norm, most - least, in_range)
+
+    def _is_uniform(self, species: GridSpecies, span: float) -> bool:
+        """Whether `assemble_uniform` will do."""
+        return (
+            self._boltzmann is self.operator.diagonal
+            and not self._geometry.has_solids
+            and species.diffusivity.sampler.constant is not None
+            and MEANS[self._model.settings.mean] == "entropic"
+            and 0 <= span <= LARGEST_SPAN[self._domain.real.name] / 2
+        )
 
     def _add_walls(
         self,

@@ -76,7 +76,9 @@ class BlockPreconditioner:
         """Whether some ions are free to follow psi, with no reservoir or pore to say otherwise."""
         charged = [each for each in self._carriers if each.valence]
         walls = [each.terminal.wall for ion in charged for each in ion.species.reservoirs]
-        floating = any(wall.potential is None or wall.stern_length for wall in walls)
+        # Behind a thinner Stern layer, Poisson's equation holds the level, and this would do harm.
+        thick = 10 * max(self._domain.mesh.size)
+        floating = any(wall.potential is None or wall.stern_length > thick for wall in walls)
         return (floating and self._problem.model.grounded) or any(
             each.is_held_in_places for each in charged
         )

@@ -15,6 +15,8 @@ from gpu_pnp.linear.gmres import basis_size
 
 _LEVEL_FIELDS = 9  # of a coarse multigrid level
 _CUT_CELL_FIELDS = 2
+_WALL_ARRAYS, _OPENING_ARRAYS = 12, 9  # each with a value for every face of a wall
+_SMALL_ARRAYS_ON_A_GPU = 2**17  # bytes; its pool gives each at least 512
 
 
 class OutOfMemory(InputError):
@@ -33,6 +35,32 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
     vectors = basis_size(math.prod(mesh.cells)) + 1
     return fields + vectors * unknowns * 4 / np.dtype(model.settings.dtype).itemsize
+
+
+def _transform_fields(model: Model, mesh: Mesh, backend: Backend, ranks: int) -> float:
+    """On a GPU. cuFFT's work area is taken to be as large as the spectrum."""
+    if not backend.lanes:
+        return 0.0
+    long, cells = [count for count in mesh.cells if count > 1], math.prod(mesh.cells)
+    joints = min(1.5, 6 * backend.lanes / cells + 0.1)  # of lines that are cut into segments
+    if len(long) <= 1:
+        return 2 + 4 * joints
+    if not mesh.is_uniform:
+        return 0.0
+    spectrum = max(2 * (count // 2 + 1) / count for count in long[1:])
+    is_split = ranks > 1 or cells > backend.most_fft_values
+    spectra = 2.0 + 3 * is_split + 2 * (not (is_split or mesh.periodic[-1]))  # reordered copies
+    spectra += (1.5 + joints) * (not mesh.periodic[0])
+    has_no_spare = model.settings.dtype == "float32" and not all(mesh.periodic)
+    return spectrum * (spectra + len(model.ions) * has_no_spare)
+
+
+def _may_take_multigrid(model: Model, mesh: Mesh) -> bool:
+    if model.has_solids or not mesh.is_uniform or model.settings.preconditioner == "multigrid":
+        return True
+    varies = any(ion.diffusivity.constant is None for ion in model.ions)
+    is_driven = any(wall.potential and wall.potential.constant != 0 for wall in model.walls)
+    return model.settings.preconditioner == "auto" and (varies or is_driven)
 
 
 def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = False) -> int:
@@ -54,8 +82,13 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     fields: float = states * state + 1 + axes + 3
     fields += sum(part.constant is None for part in varying)
     fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
-    fields += backend.transform_fields
-    fields += multigrid * (model.has_solids or not mesh.is_uniform)
+    fields += _transform_fields(model, mesh, backend, ranks)
+    fields += multigrid * _may_take_multigrid(model, mesh)
+    fields += sum(
+        (_WALL_ARRAYS + _OPENING_ARRAYS * len(wall.reservoirs | wall.fluxes))
+        / mesh.cells[wall.axis]
+        for wall in model.walls
+    )
     if model.has_solids:
         fields += 1 + 2 * bool(model.conductors) + (4 if narrow else 2)
     if not mesh.is_uniform or model.has_cut_cells:
@@ -71,7 +104,8 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     if scheme != "semi-implicit" or model.crowded:
         fields += _newton_fields(model, mesh, scheme, multigrid - 1)
     planes = -(-mesh.cells[0] // ranks) + 2 * (ranks > 1)
-    return int(fields * planes * (cells // mesh.cells[0]) * (4 if narrow else 8))
+    size = fields * planes * (cells // mesh.cells[0]) * (4 if narrow else 8)
+    return int(size) + _SMALL_ARRAYS_ON_A_GPU * (backend.lanes > 0)
 
 
 def shortage(needed: int, free: int, backend: Backend) -> str:

@@ -57,7 +57,8 @@ class _FlatLayer:
     def at(self, given: HostArray, table: HostArray, kappa: float) -> tuple[HostArray, HostArray]:
         """The charge and the shortest Debye length, where `table` has the given values."""
         charge = math.sqrt(kappa) * np.interp(given, table, self.charge)
-        return charge, np.sqrt(kappa / np.interp(given, table, self.screening))
+        with np.errstate(over="ignore", divide="ignore"):  # a trace of ions has no end to it
+            return charge, np.sqrt(kappa / np.interp(given, table, self.screening))
 
 
 def bulk_concentrations(problem: Problem, initial: State) -> HostArray:

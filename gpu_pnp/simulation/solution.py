@@ -4,31 +4,51 @@ import logging
 import math
 import warnings
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import InputError, PnpWarning
+from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
 from gpu_pnp.physics.fluxes import FrozenForces, dissipation, face_fluxes
+from gpu_pnp.physics.kept import Kept
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.schemes.integrator import Report
 from gpu_pnp.simulation.memory import OutOfMemory, bytes_needed, explaining_memory, shortage
 
 
-def select_backend(backend: str | BackendChoice, quiet: bool = False) -> BackendChoice:
-    """`quiet` is for a caller that shows the choice itself."""
+def _cells_to_solve(case: Case | None, refinement: int) -> float:
+    """Infinite for a case with callables, which may be written for CuPy's arrays."""
+    with suppress(InputError):  # the solve itself reports that
+        if case is not None and not (model := build_model(case)).has_callables:
+            return math.prod(refinement * count for count in Mesh.of(model).cells)
+    return math.inf
+
+
+def select_backend(
+    backend: str | BackendChoice, case: Case | None, refinement: int = 1, quiet: bool = False
+) -> BackendChoice:
+    """For a case, refined that many times. `quiet` is for a caller that shows the choice itself."""
     if isinstance(backend, BackendChoice):
         return backend
     ranks = world()
     with ranks.together():
-        choice = choose_backend(backend, ranks.rank_on_host, ranks.ranks_on_host)
+        choice = choose_backend(
+            backend,
+            ranks.rank_on_host,
+            ranks.ranks_on_host,
+            partial(_cells_to_solve, case, refinement),
+        )
     if len(names := set(ranks.gather(choice.backend.name))) > 1:
         found = " and ".join(sorted(names))
         raise InputError(f"The ranks found different backends ({found}); name one with --backend.")
+    choice.backend.sharers = ranks.gather(choice.backend.place).count(choice.backend.place)
     logging.getLogger("gpu_pnp").info("%s", choice)
     if choice.is_surprising and not quiet:
         warn([f"Running more slowly than this machine could: {choice}"])
@@ -47,26 +67,32 @@ class Solution(ABC):
     that stay on the device.
     """
 
-    def __init__(self, case: Case, backend: str | BackendChoice, steady: bool) -> None:
+    def __init__(
+        self, case: Case, backend: str | BackendChoice, steady: bool, kept: Kept | None = None
+    ) -> None:
         model, ranks = build_model(case), world()
         if not steady and model.schedule is None:
             raise CaseError([("time.end", "is required for a run in time.")])
         self.case = case
-        self.choice = select_backend(backend)
-        device = self.choice.backend
+        self.choice = select_backend(backend, case)
+        device, kept = self.choice.backend, kept or Kept()
+        is_proven = kept.move_to(model)  # if so, it has fitted before, and part is still held
         ranks.gather(None)  # no rank may allocate while another still measures what is free
-        self._memory = bytes_needed(model, device, ranks.size, steady), device.free_memory()
+        with device.activated():
+            self._memory = bytes_needed(model, device, ranks.size, steady), device.free_memory()
         with ranks.together():
-            if self._memory[0] > self._memory[1]:
+            if self._memory[0] > self._memory[1] and not is_proven:
                 raise OutOfMemory(shortage(*self._memory, device))
-        if self._memory[0] > 0.85 * self._memory[1]:
+        if self._memory[0] > 0.85 * self._memory[1] and not is_proven:
             warn([f"Memory is tight. {shortage(*self._memory, device)}"])
         with self.guarded():
-            self.problem = Problem(model, device, ranks)
+            self.problem = Problem(model, device, ranks, kept)
 
-    def guarded(self) -> AbstractContextManager[None]:
-        """Explains a lack of memory within the block."""
-        return explaining_memory(*self._memory, self.choice.backend)
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """The block runs on this solution's device, and a lack of memory in it is explained."""
+        with self.choice.backend.activated(), explaining_memory(*self._memory, self.choice.backend):
+            yield
 
     @property
     @abstractmethod
@@ -91,11 +117,13 @@ class Solution(ABC):
     @property
     def concentration(self) -> Array:
         domain = self.problem.domain
-        return domain.backend.xp.stack([domain.own(c) for c in self.state.densities])
+        with self.guarded():
+            return domain.backend.xp.stack([domain.own(c) for c in self.state.densities])
 
     @property
     def potential(self) -> Array:
-        return self.problem.domain.own(self.state.potential) * self.factor("potential")
+        with self.guarded():
+            return self.problem.domain.own(self.state.potential) * self.factor("potential")
 
     @property
     def mass(self) -> HostArray:
@@ -136,10 +164,12 @@ class Solution(ABC):
         return fluxes
 
     def flux(self) -> tuple[Array, ...]:
-        by_species = [self.species_fluxes(index) for index in range(len(self.problem.species))]
-        return tuple(map(self.choice.backend.xp.stack, zip(*by_species, strict=True)))
+        with self.guarded():
+            by_species = [self.species_fluxes(n) for n in range(len(self.problem.species))]
+            return tuple(map(self.choice.backend.xp.stack, zip(*by_species, strict=True)))
 
     def dissipation(self) -> float:
         pairs = zip(self.problem.species, self.state.densities, strict=True)
-        total = math.fsum(dissipation(self.problem, *pair, self.frozen) for pair in pairs)
+        with self.guarded():
+            total = math.fsum(dissipation(self.problem, *pair, self.frozen) for pair in pairs)
         return total * self.factor("power")

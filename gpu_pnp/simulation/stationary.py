@@ -5,6 +5,7 @@ from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.fluxes import FrozenForces
+from gpu_pnp.physics.kept import Kept
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces
 from gpu_pnp.schemes.coupled import RoundObserver
@@ -18,8 +19,10 @@ from gpu_pnp.simulation.solution import Solution
 class SteadyState(Solution):
     """A case's steady state, once `solve` has returned."""
 
-    def __init__(self, case: Case, backend: str | BackendChoice = "auto") -> None:
-        super().__init__(case, backend, steady=True)
+    def __init__(
+        self, case: Case, backend: str | BackendChoice = "auto", kept: Kept | None = None
+    ) -> None:
+        super().__init__(case, backend, steady=True, kept=kept)
         with self.guarded():
             self.solver = SteadySolver(self.problem)
             self._foreseen = assess(self.problem, self.solver.start, steady=True)

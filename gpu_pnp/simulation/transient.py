@@ -56,10 +56,12 @@ class Transient(Solution):
     def step(self) -> None:
         before = self.report
         where = f"In step {self.steps + 1}, from t = {self.problem.model.show(self.time, 'time')}"
-        with self.guarded(), error_context(where):
-            after = self.integrator.advance()
-        self._jump_before = before.diagnostics.steepest_jump
-        warn(self._monitor.inspect(before, after))
+        with self.guarded():
+            with error_context(where):
+                after = self.integrator.advance()
+            self._jump_before = before.diagnostics.steepest_jump
+            found = self._monitor.inspect(before, after)
+        warn(found)
 
     @property
     def current_noise(self) -> float:

@@ -1,5 +1,6 @@
 """Takes sole charge of an output folder, and never harms what is not ours."""
 
+import errno
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,12 +15,14 @@ from gpu_pnp.case.readers.chunks import keep_open_datasets
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.simulation.solution import warn
 from gpu_pnp.store.checkpoint import FOLDERS, load_fields
 from gpu_pnp.store.flushing import flush
 from gpu_pnp.store.layout import VARIABLE_NAMES
 from gpu_pnp.store.zarr_store import COMMIT_FILE, FORMAT, committed_attributes, remove, write_json
 
 _LOCK = ".lock"
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP
 
 
 def _is_ours_or_empty(path: Path) -> bool:
@@ -109,14 +112,22 @@ def _lock(path: Path, held: ExitStack) -> None:
         path.mkdir(parents=True, exist_ok=True)
     elif not _is_ours_or_empty(path):
         raise InputError(f"{path} exists and is not a gpu-pnp result, so it is never replaced.")
-    lock = filelock.FileLock(path / _LOCK)
+    # A marker file in place of a lock would outlive a killed run, and keep it from resuming.
+    lock = filelock.FileLock(path / _LOCK, fallback_to_soft=False)
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(
             f"Another run is writing {path}. Wait for it, or use another name."
         ) from None
-    held.callback(lock.release)
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        warn(
+            [f"The file system of {path} has no locks. See that no other run writes it meanwhile."]
+        )
+    else:
+        held.callback(lock.release)
     held.callback(_remove_if_unused, path)
 
 

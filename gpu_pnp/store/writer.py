@@ -3,7 +3,8 @@
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from gpu_pnp.parallel.world import world
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.simulation.solution import Solution
 from gpu_pnp.store import checkpoint, layout
+from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.folder import Folder
-from gpu_pnp.store.zarr_store import FORMAT, Store, Variable
+from gpu_pnp.store.zarr_store import FORMAT, Store, Variable, remove
 from gpu_pnp.version import __version__
 
 
@@ -30,6 +32,13 @@ def history_row(solution: Solution) -> dict[str, Any]:
     }
 
 
+class _Checkpoint(NamedTuple):
+    saving: checkpoint.Saving
+    flushed: int  # see `Store.flush_fields`
+    progress: dict[str, Any]
+    status: str
+
+
 class Writer:
     """Adds rows of history and frames of fields to a result, and commits them.
 
@@ -40,6 +49,7 @@ class Writer:
     def __init__(
         self,
         folder: Folder,
+        backlog: Backlog,
         solution: Solution,
         kind: str,
         record: Mapping[str, Any],
@@ -47,7 +57,7 @@ class Writer:
         series: str | None = None,
     ) -> None:
         problem, backend = solution.problem, solution.choice.backend
-        self._folder, output = folder, solution.case.output
+        self._folder, self._backlog, output = folder, backlog, solution.case.output
         self._frame, self._row = series or "time", series or "step"
         self._coordinates = layout.coordinates(problem, output)
         sizes = {name: len(values) for name, values in self._coordinates.items()}
@@ -56,7 +66,13 @@ class Writer:
             self._coordinates |= layout.fixed_values(problem, series=False)
         variables = layout.variables(problem, output, series) | dict(extra)
         self._store = Store(
-            folder.path, world(), variables, sizes, (self._frame, self._row), folder.is_kept
+            folder.path,
+            world(),
+            variables,
+            sizes,
+            (self._frame, self._row),
+            folder.is_kept,
+            backlog,
         )
         self.attributes: dict[str, Any] = {
             "format": FORMAT,
@@ -72,6 +88,8 @@ class Writer:
         self._pending: dict[str, list[Any]] = defaultdict(list)
         self._times: list[float] = []
         self._progress: dict[str, Any] | None = None
+        self._unfinished: _Checkpoint | None = None
+        self._tidied = 0  # tasks of the backlog, up to the removal of the last spare folder
 
     def begin(self) -> None:
         self._folder.clear(self._store.variables)
@@ -93,7 +111,7 @@ class Writer:
         if earlier is None:
             self._folder.clear(self._store.variables)
         self._folder.release_readers()
-        checkpoint.save_fields(path, folder, domain, fields)
+        checkpoint.Saving(path, folder, domain, fields, self._backlog).finish()
         self._progress = {"folder": folder, **progress}
         attributes = {
             **self.attributes,
@@ -178,16 +196,50 @@ class Writer:
     def checkpoint(
         self, domain: Domain, fields: Sequence[Array], progress: Mapping[str, Any], status: str
     ) -> None:
+        self.begin_checkpoint(domain, fields, progress, status)
+        self.finish_checkpoint()
+        with world().together():
+            self._backlog.finish()
+
+    def begin_checkpoint(
+        self, domain: Domain, fields: Sequence[Array], progress: Mapping[str, Any], status: str
+    ) -> None:
+        """Of all that is added so far. The last one stays in force until this is finished."""
         if not self._folder.is_kept:
             self.commit(status)
             return
+        self.finish_checkpoint()
+        with world().together():
+            self._backlog.finish(self._tidied)
         folder = checkpoint.other_folder(self._progress["folder"] if self._progress else None)
-        checkpoint.save_fields(self._folder.path, folder, domain, fields)
-        self._progress = {"folder": folder, "frames": self.frames, "rows": self.rows, **progress}
-        self.commit(status)
-        checkpoint.discard(self._folder.path, checkpoint.other_folder(folder), domain)
+        flushed = self._store.flush_fields()
+        saving = checkpoint.Saving(self._folder.path, folder, domain, fields, self._backlog)
+        covered = {"folder": folder, "frames": self.frames, "rows": self.rows, **progress}
+        self._unfinished = _Checkpoint(saving, flushed, covered, status)
+
+    def finish_checkpoint(self, wait: bool = True) -> bool:
+        """Commits the one that was begun, if any. Returns False if it would have had to wait."""
+        if self._unfinished is None:
+            return True
+        saving, flushed, progress, status = self._unfinished
+        if not (wait or saving.is_written()):
+            return False
+        self._unfinished = None
+        saving.finish()
+        self._progress = progress
+        self._commit(status, progress["frames"], progress["rows"], flushed)
+        spare = self._folder.path / checkpoint.other_folder(progress["folder"])
+        with world().together():
+            if world().rank == 0:
+                self._backlog.add(partial(remove, spare))
+        self._tidied = self._backlog.added
+        return True
 
     def commit(self, status: str) -> None:
+        self.finish_checkpoint()
+        self._commit(status, self.frames, self.rows, None)
+
+    def _commit(self, status: str, frames: int, rows: int, flushed: int | None) -> None:
         store = self._store
         waiting = max(map(len, self._pending.values()), default=0)
         store.write_rows(self._pending, self.rows - waiting)
@@ -196,6 +248,6 @@ class Writer:
         )
         self._pending.clear()
         self._times.clear()
-        store.sizes |= {self._frame: self.frames, self._row: self.rows}
+        store.sizes |= {self._frame: frames, self._row: rows}
         progress = {"checkpoint": json.dumps(self._progress)} if self._progress else {}
-        store.commit({**self.attributes, "status": status, **progress})
+        store.commit({**self.attributes, "status": status, **progress}, flushed)

@@ -10,6 +10,7 @@ import os
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
+from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.flushing import Files, flush, replace_file
 
 FORMAT = "gpu-pnp"
@@ -70,7 +72,8 @@ def committed_attributes(path: Path) -> dict[str, Any] | None:
 class Store:
     """`sizes` gives every dimension's length; those in `growing` may be written past it.
 
-    If it is `durable`, a commit reaches the medium, after all that it refers to.
+    If it is `durable`, a commit reaches the medium, after all that it refers to. Fields are written
+    through the `backlog`.
     """
 
     def __init__(
@@ -81,8 +84,10 @@ class Store:
         sizes: Mapping[str, int],
         growing: tuple[str, ...] = (),
         durable: bool = True,
+        backlog: Backlog | None = None,
     ) -> None:
         self._files, self._durable = Files(path, durable), durable
+        self._field_files, self._backlog = Files(path, durable), backlog or Backlog()
         self.path, self.ranks, self.variables = path, ranks, dict(variables)
         self.sizes, self._growing = dict(sizes), growing
         self._arrays: dict[str, Any] = {}
@@ -130,12 +135,12 @@ class Store:
             **self._stored_layout.get(name, {}),
         }
 
-    def _array(self, name: str) -> Any:
+    def _array(self, name: str, files: Files) -> Any:
         if name not in self._arrays:
             import zarr
             from zarr.storage import StorePath
 
-            where = StorePath(self._files, name)
+            where = StorePath(files, name)
             array = zarr.Array.from_dict(where, self._metadata(name, unbounded=True))
             self._arrays[name] = array.with_config({"write_empty_chunks": True})
         return self._arrays[name]
@@ -146,20 +151,23 @@ class Store:
             for name in filter(self.variables.get, rows) if self.ranks.rank == 0 else ():
                 values = np.asarray(rows[name], self.variables[name].dtype)
                 if values.size:
-                    self._array(name)[start : start + len(values)] = values
+                    self._array(name, self._files)[start : start + len(values)] = values
 
     def write_field(
         self, name: str, index: tuple[int, ...], domain: Domain, values: Array, factor: float = 1.0
     ) -> None:
         """This rank's planes, a chunk at a time so that the host never holds a whole field."""
-        array, start = self._array(name), domain.slab.start
+        array, start = self._array(name, self._field_files), domain.slab.start
         stop, chunk = start + len(values), array.chunks[len(index)]
+
+        def put(planes: slice, part: HostArray) -> None:
+            array[(*index, planes)] = part if factor == 1 else part * factor
 
         def write(low: int, high: int) -> None:
             for first in range(low, high, chunk):
                 last = min(first + chunk, high)
-                part: HostArray = domain.backend.download(values[first - start : last - start])
-                array[(*index, slice(first, last))] = part if factor == 1 else part * factor
+                part = values[first - start : last - start]
+                self._backlog.add_copy(domain.backend, part, partial(put, slice(first, last)))
 
         # A chunk belongs first to the rank with its first plane; the others add theirs in turn.
         shared_until = min(-(-start // chunk) * chunk, stop)
@@ -168,15 +176,26 @@ class Store:
         for rank, shares in enumerate(self.ranks.gather(shared_until > start)):
             if shares:
                 with self.ranks.together():
+                    self._backlog.finish()
+                with self.ranks.together():
                     write(start, shared_until if rank == self.ranks.rank else start)
 
-    def commit(self, attributes: Mapping[str, Any]) -> None:
+    def flush_fields(self) -> int:
+        """They are on the medium once the backlog has finished this many tasks."""
+        with self.ranks.together():
+            self._backlog.add(self._field_files.flush)
+        return self._backlog.added
+
+    def commit(self, attributes: Mapping[str, Any], flushed: int | None = None) -> None:
+        """`flushed` is from `flush_fields`, called after the last field that `sizes` covers."""
+        flushed = self.flush_fields() if flushed is None else flushed
         entries: dict[str, Any] = {".zgroup": {"zarr_format": 2}}
         for name, variable in self.variables.items():
             entries[f"{name}/.zattrs"] = {"_ARRAY_DIMENSIONS": variable.dims, **variable.attrs}
             entries[f"{name}/.zarray"] = self._metadata(name)
         entries[".zattrs"] = dict(attributes)
         with self.ranks.together():
+            self._backlog.finish(flushed)
             for key, content in entries.items() if self.ranks.rank == 0 else ():
                 if self._written.get(key) != content:
                     self._files.write(key, _encoded(content))

@@ -97,6 +97,7 @@ class Converge(Study):
     """Each grid's result replaces the last, and its state is the checkpoint that seeds the next."""
 
     kind = "converge"
+    refinement = 3
 
     def __init__(self, case: Case, accuracy: float | str) -> None:
         super().__init__(case)

@@ -6,7 +6,7 @@ import tempfile
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -21,6 +21,7 @@ from gpu_pnp.errors import InputError, Interrupted
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
 from gpu_pnp.simulation.solution import Solution, select_backend, warn
+from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.folder import Folder, claim
 from gpu_pnp.store.reading import open_result
 from gpu_pnp.store.writer import Writer
@@ -47,6 +48,7 @@ class Study(ABC):
     """One thing that a user can ask of a case. `execute` and `solve` run it."""
 
     kind: ClassVar[str]
+    refinement = 1  # about how much finer than the case's its grids get
     warns_of_failure = True  # in Python, where `failure` is no error
 
     def __init__(self, case: Case) -> None:
@@ -83,6 +85,10 @@ class Job:
         """Held back from the first use on; during set-up there is nothing to save."""
         return self._held.enter_context(Signals())
 
+    @cached_property
+    def _backlog(self) -> Backlog:
+        return self._held.enter_context(closing(Backlog.suited_to(self.choice.backend)))
+
     def report(self, share: float | None, text: str, if_stopped: str | None = None) -> None:
         """Show progress. With `if_stopped`, a signal ends the job here with that message."""
         self._options.on_progress(share, text)
@@ -96,7 +102,9 @@ class Job:
         series: str | None = None,
     ) -> Writer:
         self.signals  # noqa: B018  (no signal may cut a write short)
-        return Writer(self.folder, solution, self._kind, self._record, extra or {}, series)
+        return Writer(
+            self.folder, self._backlog, solution, self._kind, self._record, extra or {}, series
+        )
 
 
 def _describe_case(case: Case, folder: Folder, kind: str) -> dict[str, Any]:
@@ -125,6 +133,7 @@ def execute(study: Study, options: Options) -> Summary:
     with (
         claim(out, world(), options.resume, options.overwrite, not options.temporary) as folder,
         ExitStack() as held,
+        options.choice.backend.activated(),
     ):
         found = study.carry_out(Job(study, options, folder, held))
     model, backend = build_model(study.case), options.choice.backend
@@ -145,7 +154,7 @@ def solve(
     study: Study, out: Destination, backend: str, resume: bool, overwrite: bool
 ) -> xr.Dataset:
     """A study as a public function runs it: lazy and on disk with `out`, else in memory."""
-    choice = select_backend(backend)
+    choice = select_backend(backend, study.case, study.refinement)
 
     def carry_out(options: Options) -> None:
         summary = execute(study, options)

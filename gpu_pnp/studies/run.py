@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpu_pnp.backends.base import Array
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import InputError, Interrupted, SolverError
+from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.world import world
 from gpu_pnp.schemes.control import next_stop
 from gpu_pnp.simulation.solution import warn
@@ -33,6 +35,7 @@ class _Recording:
         self._checkpoint_seconds = checkpoint_seconds
         self._frame_time = 0.0
         self._committed, self._commit_seconds = time.monotonic(), 0.0
+        self._is_saving = False
         self.iterations = 0
         self.lowest = sim.min_concentration
 
@@ -71,12 +74,22 @@ class _Recording:
         self._writer.add_frame(self._sim, self._sim.time)
         self._frame_time = self._sim.time
 
-    def _checkpoint(self, status: str) -> None:
-        integrator, started = self._sim.integrator, time.monotonic()
+    def _state(self) -> tuple[Domain, list[Array], dict[str, Any]]:
+        integrator = self._sim.integrator
         progress = {**integrator.scalars, "frame_time": self._frame_time}
-        self._writer.checkpoint(self._sim.problem.domain, integrator.fields, progress, status)
-        self._committed = time.monotonic()
-        self._commit_seconds = self._committed - started
+        return self._sim.problem.domain, integrator.fields, progress
+
+    def _checkpoint(self, status: str) -> None:
+        self._writer.checkpoint(*self._state(), status)
+
+    def _save_meanwhile(self, is_due: bool) -> None:
+        """On a GPU the steps go on while a checkpoint is written."""
+        if is_due:
+            self._committed, self._is_saving = time.monotonic(), True
+            self._writer.begin_checkpoint(*self._state(), "running")
+        if self._is_saving and self._writer.finish_checkpoint(wait=False):
+            started, self._committed, self._is_saving = self._committed, time.monotonic(), False
+            self._commit_seconds = self._committed - started
 
     def _stop_early(self, status: str) -> str:
         """The frame comes after the checkpoint, so that a resumed run is as if never stopped."""
@@ -108,16 +121,17 @@ class _Recording:
                 unsaved = True
             job.report(sim.time / schedule.end, f"step {sim.steps}, t = {show(sim.time, 'time')}")
             waited = time.monotonic() - self._committed
-            cheap = unsaved and waited * _COMMIT_SHARE >= self._commit_seconds
+            cheap = (
+                unsaved and not self._is_saving and waited * _COMMIT_SHARE >= self._commit_seconds
+            )
             overdue = waited >= self._checkpoint_seconds
             received, due = job.signals.poll(cheap or overdue)
             if sim.finished:
                 break
             if received:
                 raise Interrupted(received, self._stop_early("interrupted"))
-            if due:
-                self._checkpoint("running")
-                unsaved = False
+            self._save_meanwhile(bool(due))
+            unsaved &= not due
         if self._frame_time < sim.time:
             self._add_frame()
         self._writer.attributes["current_noise"] = sim.current_noise

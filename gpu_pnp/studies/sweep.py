@@ -11,6 +11,7 @@ import xarray as xr
 
 from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import InputError, SolverError
+from gpu_pnp.physics.kept import Kept
 from gpu_pnp.schemes.continuation import Continuation
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
@@ -30,7 +31,7 @@ class _Recording:
         self._job, self._case, self._series, folder = job, case, series, job.folder
         self._progress = folder.progress
         self.points: list[dict[str, Any]] = self._progress["points"] if self._progress else []
-        self._path = Continuation()
+        self._path, self._kept = Continuation(), Kept()
         self._writer: Writer | None = None
         self._topics: set[str] = set()
         self._keys, self._units = zip(
@@ -88,12 +89,12 @@ class _Recording:
     def _solve(self, value: float) -> tuple[SteadyState, str | None]:
         job, series, done = self._job, self._series, len(self.points)
         try:
-            solution = SteadyState(series.case_at(self._case, done), job.choice)
+            solution = SteadyState(series.case_at(self._case, done), job.choice, self._kept)
         except InputError as error:
             if not self.points:
                 raise
             # Its frame reads as NaN; the first point's set-up only lends it the shape.
-            return SteadyState(series.case_at(self._case, 0), job.choice), str(error)
+            return SteadyState(series.case_at(self._case, 0), job.choice, self._kept), str(error)
         self._writer_for(solution)  # on resuming, this loads the points that seed the guess
         self._warn_once(solution.warnings)
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from gpu_pnp.backends.base import Backend, Box
 from gpu_pnp.backends.selection import BackendChoice
-from gpu_pnp.case.definition import build_model
+from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.tools.profiling import Profile, phase_of
-from gpu_pnp.tools.workloads import prepare, workload_case
+from gpu_pnp.tools.workloads import Work, prepare, workload_case
 
 BENCH_FORMAT = 1
 _TRIAD_BYTES = 2**28  # per array; beyond any cache
@@ -31,6 +31,10 @@ class Setup:
     backend: str
     preconditioner: str
 
+    def case(self) -> Case:
+        settings = {"solver.dtype": self.dtype, "solver.preconditioner": self.preconditioner}
+        return workload_case(self.job, self.size).updated(settings)
+
 
 def triad_bandwidth(backend: Backend) -> float:
     """Bytes a second of a = b + s c, counted as three words a cell, at its best of ten."""
@@ -41,20 +45,21 @@ def triad_bandwidth(backend: Backend) -> float:
     return 24 * box.size / min(backend.seconds(launch) for _ in range(10))
 
 
+def profile_kernels(setup: Setup, backend: Backend, steps: int) -> tuple[Profile, Work]:
+    profile = Profile(backend)
+    run = prepare(setup.job, setup.case(), BackendChoice(profile.backend, {}), steps)
+    profile.reset()
+    return profile, run()
+
+
 def measure(
     setup: Setup, choice: BackendChoice, steps: int, repeats: int, triad: float
 ) -> dict[str, Any]:
     """A profiled pass, which also warms everything up, and then the timed repeats."""
     backend = choice.backend
-    settings = {"solver.dtype": setup.dtype, "solver.preconditioner": setup.preconditioner}
-    case = workload_case(setup.job, setup.size).updated(settings)
+    case = setup.case()
     cells = math.prod(Mesh.of(build_model(case)).cells)
-
-    profile = Profile(backend)
-    run = prepare(setup.job, case, BackendChoice(profile.backend, {}), steps)
-    profile.reset()
-    work = run()
-    del run
+    profile, work = profile_kernels(setup, backend, steps)
     seconds, joules, device = [], [], {}
     for _ in range(repeats):
         gc.collect()
@@ -80,7 +85,7 @@ def measure(
             "launches_per_step": cost.launches / work.steps,
             "seconds_per_step": cost.seconds / work.steps,
             "bytes_per_cell_step": cost.bytes / work.steps / cells,
-            "share_of_triad": cost.bytes / max(cost.seconds, 1e-12) / triad,
+            "share_of_triad": cost.bandwidth / triad,
         }
     typical = statistics.median(seconds)
     set_ups = work.steps if setup.job == "nanopore" else 1

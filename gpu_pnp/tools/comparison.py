@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.base import MOST_TOTALS, Array, Backend, Box, HostArray, Launch
+from gpu_pnp.backends.base import MOST_TOTALS, Backend, Box, HostArray
 from gpu_pnp.backends.launcher import FIXED_DTYPES
 from gpu_pnp.backends.plain import NumpyBackend
-from gpu_pnp.backends.reference.krylov import DONE
+from gpu_pnp.backends.reference.krylov import DONE, MOST_ITERATIONS, THRESHOLD
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.backends.sources import signatures
 from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import PnpWarning
 from gpu_pnp.simulation.transient import Transient
-from gpu_pnp.tools.probes import probe_cases
+from gpu_pnp.tools.probes import LONG, probe_cases
+from gpu_pnp.tools.recording import Recorder
 
 _KERNEL_TOLERANCE = {"float64": 1e-11, "float32": 2e-4}
 _RUN_TOLERANCE = {"float64": 1e-6, "float32": 2e-3}
@@ -33,25 +34,6 @@ class Agreement:
     @property
     def passed(self) -> bool:
         return self.difference <= self.tolerance
-
-
-class _Recorder(NumpyBackend):
-    """Notes how each kernel is first called."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: dict[str, tuple[Box, Mapping[str, Any]]] = {}
-
-    def bind(
-        self,
-        kernel: str,
-        box: Box,
-        real: np.dtype[Any],
-        totals: Array | None,
-        arguments: Mapping[str, Any],
-    ) -> Launch:
-        self.calls.setdefault(kernel, (box, arguments))
-        return super().bind(kernel, box, real, totals, arguments)
 
 
 def _difference(found: HostArray, expected: HostArray) -> float:
@@ -76,8 +58,11 @@ def _launch_on_noise(
 
     kinds = signatures()[kernel].members
     arguments = {name: fresh(value, kinds[name]) for name, value in recorded.items()}
-    if kernel.startswith("jacobi") and "state" in arguments:
-        arguments["state"][DONE:].fill(0)  # not converged, so that the kernel does not idle
+    if kernel == "matrix_product":
+        box = backend.product_box(*(recorded[name] for name in ("batch", "rows", "columns")))
+    if "state" in arguments:  # not converged, so that the kernel does not idle
+        arguments["state"][DONE : THRESHOLD + 1].fill(0)
+        arguments["state"][MOST_ITERATIONS : MOST_ITERATIONS + 1].fill(9)
     totals = backend.zeros((MOST_TOTALS,), np.float64)
     backend.bind(kernel, box, np.dtype(real), totals, arguments)()
     each_total = backend.download(totals).reshape(-1, 1)
@@ -95,8 +80,8 @@ def _finish(case: Case, backend: Backend) -> list[HostArray]:
 
 
 @cache
-def _reference_run(dtype: str, probe: str) -> tuple[_Recorder, list[HostArray]]:
-    recorder = _Recorder()
+def _reference_run(dtype: str, probe: str, as_gpu: bool) -> tuple[Recorder, list[HostArray]]:
+    recorder = Recorder(as_gpu)
     return recorder, _finish(dict(probe_cases(dtype))[probe], recorder)
 
 
@@ -105,14 +90,15 @@ def _first_calls(kernels: list[str]) -> dict[str, tuple[Box, Mapping[str, Any]]]
     calls: dict[str, tuple[Box, Mapping[str, Any]]] = {}
     for probe, _ in probe_cases("float32"):
         if not calls.keys() >= set(kernels):
-            calls = _reference_run("float32", probe)[0].calls | calls
+            for each in _reference_run("float32", probe, probe == LONG)[0].bindings:
+                calls.setdefault(each.kernel, (each.box, each.arguments))
     return calls
 
 
 def compare_runs(backend: Backend, dtype: str) -> list[Agreement]:
     found = []
     for name, case in probe_cases(dtype):
-        worst = max(map(_difference, _finish(case, backend), _reference_run(dtype, name)[1]))
+        worst = max(map(_difference, _finish(case, backend), _reference_run(dtype, name, False)[1]))
         found.append(Agreement(name, dtype, worst, _RUN_TOLERANCE[dtype]))
     return found
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from gpu_pnp.case.definition import Case
 
+LONG = "long, with like walls"  # on a GPU this one takes kernels of its own
+
 
 def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
     salt = [
@@ -55,3 +57,10 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
         "time": {"dt": 1e-7, "end": 1e-7, "scheme": "implicit"},
     }
     yield "far from neutral", base.updated(unscreened)
+    like = {
+        "x_low": walls["x_low"],
+        "y_low": {},
+        "z_low": {"potential": 0},
+        "z_high": {"potential": 1},
+    }
+    yield LONG, base.updated({"grid.cells": [37, 4, 3], "boundary": like, "time.end": 0.02})

@@ -14,8 +14,25 @@ from gpu_pnp.backends.base import Array, Backend, Box, FourierPlan, Launch, Shap
 from gpu_pnp.backends.sources import signatures
 
 _WRITTEN = ("Out", "InOut", "FacesOut", "TableOut")
-_NOT_READ = ("Out", "FacesOut", "TableOut", "Scalars")
-_PHASES = {"krylov": "CG", "spectral": "transforms", "boundaries": "transport"}
+_NOT_READ = ("Out", "FacesOut", "TableOut", "Scalars", "ScalarsIn")
+# Where the type does not say; a SinglePrecision field is otherwise only read.
+_USES = {
+    ("spectral_load", "work"): "Out",
+    ("spectral_finish", "work"): "InOut",
+    ("gmres_project", "vector"): "InOut",
+    ("gmres_keep", "vector"): "InOut",
+    ("gmres_keep", "copy"): "Out",
+    ("gmres_pack", "part"): "Out",
+    ("line_solve", "values"): "InOut",
+    ("ring_solve", "values"): "InOut",
+}
+_THERE_AND_BACK = ("line_solve", "solve_segments")
+_PHASES = {
+    "krylov": "CG",
+    "spectral": "transforms",
+    "lines": "transforms",
+    "boundaries": "transport",
+}
 
 
 @dataclass
@@ -23,6 +40,10 @@ class Cost:
     launches: int = 0
     seconds: float = 0.0
     bytes: int = 0
+
+    @property
+    def bandwidth(self) -> float:
+        return self.bytes / max(self.seconds, 1e-12)
 
 
 def bytes_moved(kernel: str, box: Box, arguments: Mapping[str, Any]) -> int:
@@ -33,13 +54,14 @@ def bytes_moved(kernel: str, box: Box, arguments: Mapping[str, Any]) -> int:
         for array in given if isinstance(given, tuple | list) else [given]:
             if getattr(array, "ndim", 0):
                 # A launch over a list of faces touches only a few cells of a field.
-                touched = 8 * box.size * arguments.get("length", 1)
+                touched = 8 * box.size * arguments.get("length", 1) * arguments.get("columns", 1)
                 size = array.dtype.itemsize * min(array.size, touched)
-                if kind not in _NOT_READ:
+                use = _USES.get((kernel, name), kind)
+                if use not in _NOT_READ:
                     read[id(array)] = size
-                if kind in _WRITTEN:
+                if use in _WRITTEN:
                     written[id(array)] = size
-    return sum(read.values()) + sum(written.values())
+    return (sum(read.values()) + sum(written.values())) * (2 if kernel in _THERE_AND_BACK else 1)
 
 
 def phase_of(name: str) -> str:
@@ -56,7 +78,8 @@ class Profile:
         self.allocated = 0
         self.downloads = 0
         watched: Any = copy.copy(original)
-        watched.bind, watched.sequence, watched.empty = self._bind, in_turn, self._empty
+        watched.bind, watched.empty, watched.poll_interval = self._bind, self._empty, 1
+        watched.sequence = lambda launches, gate=None: in_turn(launches)
         watched.plan_fourier, watched.wall_transform = self._plan_fourier, self._wall_transform
         watched.download = self._download
         self.backend: Backend = watched

@@ -10,6 +10,7 @@ import numpy as np
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
 from gpu_pnp.examples import example_text
+from gpu_pnp.physics.kept import Kept
 from gpu_pnp.schemes.continuation import Continuation
 from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.simulation.transient import Transient
@@ -42,9 +43,9 @@ def workload_case(job: str, size: int) -> Case:
 
 def current_voltage_curve(case: Case, choice: BackendChoice) -> tuple[list[float], int]:
     """The currents, and the iterations spent."""
-    path, currents, iterations = Continuation(), [], 0
+    path, kept, currents, iterations = Continuation(), Kept(), [], 0
     for voltage in VOLTAGES:
-        solution = SteadyState(case.updated({VOLTAGE_KEY: voltage}), choice)
+        solution = SteadyState(case.updated({VOLTAGE_KEY: voltage}), choice, kept)
         solution.solve(path.guess(voltage, solution.state))
         path.remember(voltage, solution.state)
         currents.append(solution.current["x_low"])

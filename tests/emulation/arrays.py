@@ -1,6 +1,7 @@
 """A device array that, like CuPy's or more strictly, never mixes with host arrays."""
 
 import operator
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,8 +13,12 @@ class ndarray:
     __array_ufunc__ = None
     device = None  # the emulated one, set on installing the stand-in
 
-    def __init__(self, values):
+    def __init__(self, values, home=None):
         self._values = values
+        self._home = self.device.selected if home is None else home
+
+    def _view(self, values):
+        return ndarray(values, self._home)
 
     shape = property(lambda self: self._values.shape)
     dtype = property(lambda self: self._values.dtype)
@@ -67,11 +72,11 @@ class ndarray:
         parts = index if isinstance(index, tuple) else (index,)
         if not all(isinstance(part, int | slice) or part is ... for part in parts):
             raise EmulationError(f"unsupported index {index!r}")
-        return ndarray(self._values[parts if ... in parts else (*parts, ...)])
+        return self._view(self._values[parts if ... in parts else (*parts, ...)])
 
     def __setitem__(self, index, value):
-        self.device.note("launch")
-        self._values[index._values if isinstance(index, ndarray) else index] = unwrap(value)
+        where = index._values if isinstance(index, ndarray) else index
+        self.device.enqueue(partial(unwrap(self).__setitem__, where, unwrap(value)))
 
     def fill(self, value):
         self[...] = value
@@ -80,13 +85,13 @@ class ndarray:
         result = self._values.reshape(*shape)
         if self.size and not np.may_share_memory(result, self._values):
             raise EmulationError("reshape made a copy, so writes to it would be lost")
-        return ndarray(result)
+        return self._view(result)
 
     def transpose(self, *axes):
-        return ndarray(self._values.transpose(*axes))
+        return self._view(self._values.transpose(*axes))
 
     def view(self, dtype):
-        return ndarray(self._values.view(dtype))
+        return self._view(self._values.view(dtype))
 
     def astype(self, dtype):
         return compute(lambda values: values.astype(dtype), self)
@@ -97,6 +102,8 @@ class ndarray:
 
 def unwrap(value):
     if isinstance(value, ndarray):
+        if value._home != ndarray.device.selected:
+            raise EmulationError(f"an array of device {value._home} was used on another")
         return value._values
     if isinstance(value, bool | int | float | np.generic):
         return value

@@ -15,6 +15,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
+#define __noinline__
 #define __launch_bounds__(...)
 #define __shared__ static
 
@@ -165,6 +166,11 @@ int launch(void (*)(Parameters...), const Launch& shape, void** given, const lon
 #define blockIdx (emulation::block_index)
 #define blockDim (emulation::block_size)
 #define gridDim (emulation::grid_size)
+
+template <typename Value>
+inline Value __ldg(const Value* address) { return *address; }
+inline float rsqrtf(float x) { return 1 / sqrtf(x); }
+inline float __fdividef(float a, float b) { return a / b; }
 
 inline void __syncthreads() { emulation::wait_for(emulation::kBarrier); }
 

@@ -32,6 +32,9 @@ class Device:
         self.only_blocks = None
         self.edit_source = lambda source: source
         self.selected = 0
+        self.allocator = None
+        self.plan_sizes = []
+        self.capability = "80"
 
     def reset(self):
         self.counts.clear()
@@ -60,6 +63,9 @@ class Device:
             if status := function(shape, pointers, sizes, len(arguments)):
                 raise EmulationError(f"{function.__name__}: {FAULTS[status]}")
 
+        self.enqueue(execute)
+
+    def enqueue(self, execute):
         if self.capture is not None:
             self.capture.append(execute)
         else:
@@ -70,6 +76,7 @@ class Device:
 @cache
 def build(source, options, sanitize):
     entries = [f"run_{name}" for name in re.findall(r"^PNP_ENTRY\((\w+)\)", source, re.MULTILINE)]
+    entries += ["run_stages"] * ("\nPNP_STAGES(" in source)
     text = source + "".join(f"\nEMULATE({entry})" for entry in (*entries, "finish_totals"))
     flags = [option for option in options if option.startswith("-D")]
     flags += ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-include", str(HEADER)]

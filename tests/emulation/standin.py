@@ -12,11 +12,9 @@ from unittest import mock
 
 import numpy as np
 import scipy.fft
-import scipy.special
 
 from emulation.arrays import allocate, compute, ndarray, unwrap
 from emulation.device import Device, EmulationError, build
-from gpu_pnp.case.formula import FUNCTIONS, OPERATORS
 
 
 class OutOfMemoryError(MemoryError):
@@ -31,12 +29,8 @@ class CuFFTError(RuntimeError):
 def empty(shape, dtype):
     if math.prod(shape) * np.dtype(dtype).itemsize > ndarray.device.memory:
         raise OutOfMemoryError
-    return allocate(np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else -(2**40), dtype))
-
-
-def full(shape, fill_value, dtype):
-    ndarray.device.note("launch")
-    return allocate(np.full(shape, fill_value, dtype))
+    junk = {"f": np.nan, "c": np.nan, "u": 255}.get(np.dtype(dtype).kind, -(2**40))
+    return allocate(np.full(shape, junk, dtype))
 
 
 def asarray(a):
@@ -73,7 +67,7 @@ class RawKernel:
     @staticmethod
     def _bytes(value):
         if value is None or isinstance(value, ndarray):
-            return np.uint64(0 if value is None else value.data.ptr).tobytes()
+            return np.uint64(0 if value is None else unwrap(value).ctypes.data).tobytes()
         if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size == 1):
             return value.tobytes()
         raise EmulationError(f"a {type(value).__name__} has no definite C type")
@@ -140,7 +134,8 @@ def get_elapsed_time(start_event, end_event):
 
 
 class CudaDevice:
-    pci_bus_id = "0000:01:00.0"
+    pci_bus_id = property(lambda self: f"0000:0{self._number + 1}:00.0")
+    compute_capability = property(lambda self: ndarray.device.capability)
     id = property(lambda self: self._number)
 
     def __init__(self, device=None):
@@ -148,6 +143,22 @@ class CudaDevice:
 
     def use(self):
         ndarray.device.selected = self._number
+
+    def __enter__(self):
+        self._before = ndarray.device.selected
+        self.use()
+
+    def __exit__(self, *args):
+        ndarray.device.selected = self._before
+
+
+@contextmanager
+def using_allocator(allocator=None):
+    before, ndarray.device.allocator = ndarray.device.allocator, allocator
+    try:
+        yield
+    finally:
+        ndarray.device.allocator = before
 
 
 class MemoryPool:
@@ -162,8 +173,6 @@ class PlanNd:
         self._lengths, self._axes, self._like = lengths, axes, (like.shape, like.dtype)
 
     def fft(self, a, out, direction):
-        ndarray.device.note("launch")
-        ndarray.device.counts["FFT"] += 1
         given, result = unwrap(a), unwrap(out)
         if (a.shape, a.dtype) != self._like or not (
             a.flags.c_contiguous and out.flags.c_contiguous
@@ -171,12 +180,16 @@ class PlanNd:
             raise EmulationError("the arrays do not fit the plan")
         if (a.data.ptr | out.data.ptr) % (2 * given.real.itemsize):
             raise EmulationError("cuFFT needs pointers aligned for complex numbers")
+        ndarray.device.enqueue(lambda: self._transform(given, result))
+
+    def _transform(self, given, result):
+        ndarray.device.counts["FFT"] += 1
         if given.dtype.kind == "f":
             transformed = scipy.fft.rfftn(given, self._lengths, self._axes)
         else:
             transformed = scipy.fft.irfftn(given, self._lengths, self._axes, norm="forward")
             given[...] = np.nan
-        if (transformed.shape, transformed.dtype) != (out.shape, out.dtype):
+        if (transformed.shape, transformed.dtype) != (result.shape, result.dtype):
             raise EmulationError("the output does not fit the plan")
         result[...] = transformed
 
@@ -185,36 +198,36 @@ def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
     ndarray.device.note("plan")
     if value_type != {"f": "R2C", "c": "C2R"}[a.dtype.kind]:
         raise EmulationError(f"{value_type} plan for {a.dtype}")
+    ndarray.device.plan_sizes.append(a.size)
+    ndarray.device.allocator(a.nbytes)  # the work area
     return PlanNd(shape, axes, a)
-
-
-def _wall_transform(name):
-    def transform(x, type=2, n=None, axis=-1, norm=None):
-        if type not in (2, 3):
-            raise EmulationError("CuPy has types 2 and 3 only")
-        return compute(lambda values: getattr(scipy.fft, name)(values, type, n, axis, norm), x)
-
-    return transform
 
 
 def _elementwise(function):
     return lambda *operands: compute(function, *operands)
 
 
-_FORMULA_NAMES = {name for name, _ in FUNCTIONS.values()} | set(OPERATORS.values())
+def where(condition, x, y):
+    if not isinstance(condition, ndarray):
+        raise EmulationError("CuPy's `where` takes no plain number as its condition")
+    return compute(np.where, condition, x, y)
+
+
 NAMES = {
     "cupy": {
         "__version__": "0+emulated",
         "get_default_memory_pool": lambda: MemoryPool(),
-        **{each.__name__: each for each in (ndarray, RawModule, empty, full, asarray, stack)},
-        **{each.__name__: each for each in (ascontiguousarray, concatenate)},
-        **{name: _elementwise(getattr(np, name)) for name in _FORMULA_NAMES if hasattr(np, name)},
+        **{each.__name__: each for each in (ndarray, RawModule, empty, asarray, stack)},
+        **{each.__name__: each for each in (ascontiguousarray, concatenate, where)},
+        **{name: _elementwise(getattr(np, name)) for name in ("log1p", "maximum")},
     },
     "cupy.cuda": {
         "Device": CudaDevice,
         "Stream": Stream,
         "Event": Event,
         "get_elapsed_time": get_elapsed_time,
+        "get_allocator": lambda: ndarray.device.allocator,
+        "using_allocator": using_allocator,
         "get_current_stream": lambda: Stream(),
     },
     "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},
@@ -232,13 +245,7 @@ NAMES = {
     },
     "cupyx": {"empty_pinned": empty_pinned},
     "cupyx.scipy": {},
-    "cupyx.scipy.fft": {
-        "get_fft_plan": get_fft_plan,
-        **{name: _wall_transform(name) for name in ("dct", "idct", "dst", "idst")},
-    },
-    "cupyx.scipy.special": {
-        name: _elementwise(getattr(scipy.special, name)) for name in ("erf", "erfc")
-    },
+    "cupyx.scipy.fft": {"get_fft_plan": get_fft_plan},
 }
 # Classes that gpu-pnp gets from CuPy without naming them.
 RETURNED = {

@@ -87,7 +87,7 @@ def test_uneven_splits_agree_with_one_rank(serial, tmp_path, ranks, backend, nam
 @pytest.mark.parametrize("aware", [False, True])
 def test_device_buffers_go_direct_or_through_pinned_memory(serial, tmp_path, aware):
     environment = os.environ | {"GPU_PNP_CUDA_AWARE_MPI": str(int(aware))}
-    names = "spectral", "walls", "pores", "shaped"
+    names = "spectral", "walls", "pores", "shaped", "long"
     seen = check_against_serial(serial, tmp_path, 2, "emulated", *names, env=environment)
     assert seen.split() == ["1", str(not aware), str(aware)]  # rank 1 took device 1
 

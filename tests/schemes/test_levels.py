@@ -191,7 +191,8 @@ def test_each_sealed_pore_must_balance_by_itself(backend):
         solved(case, backend)
 
 
-@pytest.mark.parametrize("seed", range(24))
+# The last three are two Debye lengths wide, with a reservoir behind a thin Stern layer.
+@pytest.mark.parametrize("seed", [*range(24), 900519, 900619, 900742])
 def test_random_devices_reach_a_steady_state(seed):
     assert trial(seed) == "solved"
 

@@ -268,3 +268,14 @@ def test_plain_xarray_reads_a_result_without_a_warning(tmp_path):
     script += "; print(r.time.dtype, *r.species.values)"
     done = process(PROGRAM[0], "-W", "error", "-c", script, cwd=tmp_path)
     assert (done.stdout, done.stderr) == ("float64 Na Cl\n", "")
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, number):
+    case = device(end=0.2, dt=0.1)
+    with (
+        mock.patch("fcntl.flock", side_effect=OSError(number, os.strerror(number))),
+        pytest.warns(pnp.PnpWarning, match="has no locks"),
+    ):
+        found = pnp.run(case, tmp_path / "out.zarr")
+    assert_same(found, pnp.run(case))

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from gpu_pnp.backends.cuda.disassembly import Instructions, count_instructions
 from gpu_pnp.backends.cuda.environment import import_cupy, install_command
 from gpu_pnp.backends.sources import module_source
 from gpu_pnp.errors import InputError
@@ -26,10 +27,13 @@ class Usage:
     registers: int
     stack_bytes: int
     spill_bytes: int
+    instructions: Instructions | None = None
 
 
-def options(real: str) -> tuple[str, ...]:
-    return ("--std=c++17", f"-DPNP_REAL={real}")
+def options(real: str, is_wide: bool = False, is_formula: bool = False) -> tuple[str, ...]:
+    """A formula must round each product as NumPy does, so it gets no fused multiply-add."""
+    offset = () if is_wide else ("-DPNP_OFFSET=int",)
+    return ("--std=c++17", f"-DPNP_REAL={real}", *offset, *["--fmad=false"] * is_formula)
 
 
 def supported_architectures() -> list[int]:
@@ -43,22 +47,35 @@ def supported_architectures() -> list[int]:
     return [architecture for architecture in ARCHITECTURES if architecture in supported]
 
 
-def compile_module(module: str, real: str, architecture: int) -> list[Usage]:
+def compile_source(source: str, flags: tuple[str, ...], architecture: int) -> tuple[str, bytes]:
+    """The compiler's report, and the machine code."""
     import_cupy()
     from cupy_backends.cuda.libs import nvrtc
 
     target = (f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    program = nvrtc.createProgram(module_source(module), f"{module}.cu", (), ())
+    program = nvrtc.createProgram(source, "kernels.cu", (), ())
     try:
-        nvrtc.compileProgram(program, (*options(real), *_ADDED_BY_CUPY, *target))
+        nvrtc.compileProgram(program, (*flags, *_ADDED_BY_CUPY, *target))
+        return nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)
     except nvrtc.NVRTCError:
         log = nvrtc.getProgramLog(program)
-        raise InputError(f"{module}.cu does not compile for sm_{architecture}:\n{log}") from None
-    else:
-        log = nvrtc.getProgramLog(program)
+        raise InputError(f"A kernel does not compile for sm_{architecture}:\n{log}") from None
     finally:
         nvrtc.destroyProgram(program)
+
+
+def compile_module(module: str, real: str, architecture: int, counted: bool = False) -> list[Usage]:
+    log, cubin = compile_source(module_source(module), options(real), architecture)
+    counts = count_instructions(cubin) if counted else {}
     return [
-        Usage(entry, real, architecture, int(registers), int(stack), int(stores) + int(loads))
-        for entry, stack, stores, loads, registers in _REPORT.findall(log)
+        Usage(
+            entry,
+            real,
+            architecture,
+            int(used),
+            int(stack),
+            int(stores) + int(loads),
+            counts.get(entry),
+        )
+        for entry, stack, stores, loads, used in _REPORT.findall(log)
     ]

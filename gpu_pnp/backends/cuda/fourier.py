@@ -2,21 +2,50 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from gpu_pnp.backends.base import Array, Backend, HostArray
+from gpu_pnp.backends.base import Array, Backend, HostArray, Shape
 
+MOST_VALUES = 2**30  # in one plan; CuPy's plans count in 32 bits
 _ALLOC_FAILED = 2  # CUFFT_ALLOC_FAILED
 
 
+def half_spectrum_modes(cells: Shape, transformed: Sequence[int], axis: int) -> HostArray:
+    count = cells[axis]
+    index = np.arange(count // 2 + 1 if axis == transformed[-1] else count)
+    if axis in transformed:
+        index = np.minimum(index, count - index)
+    # Real and imaginary parts alternate along the last axis.
+    return index.repeat(2) if axis == 2 else index
+
+
+@dataclass
+class _Buffer:
+    data: Array
+
+
+class SharedMemory(WeakValueDictionary[str, _Buffer]):
+    """Transforms run one at a time, so their plans share a buffer of each kind while any lives."""
+
+
 class CufftPlan:
-    """Plans always run over trailing axes; other layouts pass through a reordered copy."""
+    """Plans always run over trailing axes; other layouts pass through a reordered copy.
 
-    def __init__(self, backend: Backend, values: Array, axes: Sequence[int]) -> None:
+    `spectrum` holds only until another plan runs. That one may transform it further.
+    """
+
+    def __init__(
+        self, backend: Backend, shared: SharedMemory, values: Array, axes: Sequence[int]
+    ) -> None:
         from cupy.cuda import cufft
-        from cupyx.scipy.fft import get_fft_plan
 
+        self._backend, self._shared = backend, shared
+        self._held: list[_Buffer] = []
         self._forward_sign, self._inverse_sign = cufft.CUFFT_FORWARD, cufft.CUFFT_INVERSE
         self._axes, self._cells = tuple(axes), values.shape
         others = [axis for axis in range(3) if axis not in axes]
@@ -28,7 +57,7 @@ class CufftPlan:
 
         complex_type = np.result_type(values.dtype, np.complex64)
         shape = [n // 2 + 1 if axis == axes[-1] else n for axis, n in enumerate(values.shape)]
-        waves = backend.empty(tuple(shape), complex_type)
+        waves = self._borrow("waves", tuple(shape), complex_type)
         self.spectrum = waves.view(values.dtype)
         self._values, self._waves = values.transpose(order), waves.transpose(order)
 
@@ -36,40 +65,63 @@ class CufftPlan:
         # cuFFT wants even a real array aligned for complex numbers.
         self._copies_values = not in_order or values.data.ptr % complex_type.itemsize != 0
         self._copies_waves = not in_order
-        staged_values = (
-            backend.empty(self._values.shape, values.dtype) if self._copies_values else values
+        if self._copies_values:
+            values = self._borrow("reordered values", self._values.shape, values.dtype)
+        if self._copies_waves:
+            waves = self._borrow("reordered waves", self._waves.shape, complex_type)
+        self._real, self._complex = (
+            values.reshape((batch, *lengths)),
+            waves.reshape((batch, *halved)),
         )
-        staged_waves = backend.empty(self._waves.shape, complex_type) if not in_order else waves
-        self._real = staged_values.reshape((batch, *lengths))
-        self._complex = staged_waves.reshape((batch, *halved))
 
-        trailing = tuple(range(1, len(axes) + 1))
+        step = max(MOST_VALUES // math.prod(lengths) // 2 * 2, 2)  # even, to stay aligned
+        self._parts = [
+            self._plan(self._real[first : first + step], self._complex[first : first + step])
+            for first in range(0, batch, step)
+        ]
+
+    def _borrow(self, name: str, shape: Shape, dtype: DTypeLike) -> Array:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        buffer = self._shared.get(name)
+        if buffer is None or buffer.data.size < size:
+            buffer = self._shared[name] = _Buffer(self._backend.empty((size,), np.uint8))
+        self._held.append(buffer)
+        return buffer.data[:size].view(dtype).reshape(shape)
+
+    def _plan(self, real: Array, waves: Array) -> tuple[Array, Array, Any, Any]:
+        from cupy.cuda import cufft, using_allocator
+        from cupyx.scipy.fft import get_fft_plan
+
+        def work_area(size: int) -> Any:
+            with using_allocator(usual):
+                return self._borrow("work area", (max(size, 1),), np.uint8).data
+
+        usual, trailing = self._backend.xp.cuda.get_allocator(), tuple(range(1, real.ndim))
         try:
-            self._to_waves = get_fft_plan(self._real, axes=trailing, value_type="R2C")
-            self._to_values = get_fft_plan(self._complex, lengths, axes=trailing, value_type="C2R")
+            with using_allocator(work_area):
+                there = get_fft_plan(real, axes=trailing, value_type="R2C")
+                back = get_fft_plan(waves, real.shape[1:], axes=trailing, value_type="C2R")
         except cufft.CuFFTError as error:
             if error.result == _ALLOC_FAILED:
                 raise MemoryError("a cuFFT plan did not fit") from None
             raise
+        return real, waves, there, back
 
     def modes(self, axis: int) -> HostArray:
-        count = self._cells[axis]
-        index = np.arange(count // 2 + 1 if axis == self._axes[-1] else count)
-        if axis in self._axes:
-            index = np.minimum(index, count - index)
-        # Real and imaginary parts alternate along the last axis.
-        return index.repeat(2) if axis == 2 else index
+        return half_spectrum_modes(self._cells, self._axes, axis)
 
     def forward(self) -> None:
         if self._copies_values:
             self._real.reshape(self._values.shape)[...] = self._values
-        self._to_waves.fft(self._real, self._complex, self._forward_sign)
+        for real, waves, plan, _ in self._parts:
+            plan.fft(real, waves, self._forward_sign)
         if self._copies_waves:
             self._waves[...] = self._complex.reshape(self._waves.shape)
 
     def inverse(self) -> None:
         if self._copies_waves:
             self._complex.reshape(self._waves.shape)[...] = self._waves
-        self._to_values.fft(self._complex, self._real, self._inverse_sign)
+        for real, waves, _, plan in self._parts:
+            plan.fft(waves, real, self._inverse_sign)
         if self._copies_values:
             self._values[...] = self._real.reshape(self._values.shape)

@@ -1,7 +1,7 @@
 """Driver, memory and energy readings from NVML. Without a driver there are none."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from gpu_pnp.backends.base import Reading
 class Driver:
     version: str
     cuda_major: int
+    oldest: int | None = None  # the lowest compute capability among its GPUs, as in 70
 
 
 @contextmanager
@@ -33,9 +34,13 @@ def driver() -> Driver | None:
     with _session() as api:
         if api is None:
             return None
-        return Driver(
-            api.nvmlSystemGetDriverVersion(), api.nvmlSystemGetCudaDriverVersion() // 1000
-        )
+        capabilities = []
+        with suppress(api.NVMLError):
+            for handle in map(api.nvmlDeviceGetHandleByIndex, range(api.nvmlDeviceGetCount())):
+                major, minor = api.nvmlDeviceGetCudaComputeCapability(handle)
+                capabilities.append(10 * major + minor)
+        cuda_major = api.nvmlSystemGetCudaDriverVersion() // 1000
+        return Driver(api.nvmlSystemGetDriverVersion(), cuda_major, min(capabilities, default=None))
 
 
 def read(bus_id: str) -> Reading | None:

@@ -13,7 +13,8 @@ from gpu_pnp.backends.reference.cells import (
 )
 
 ALPHA, BETA, DONE, ITERATIONS, THRESHOLD, RESIDUAL = range(6)
-CG_ALPHA, CG_BETA, RHO_BEFORE = range(3)
+RHO_BEFORE, MOST_ITERATIONS, SIZE, INVERSE_SIZE = range(6, 10)
+STATE_SIZE = 10
 
 
 def residual(cells: Cells, k: Arguments) -> Totals:
@@ -65,20 +66,35 @@ def jacobi_update(cells: Cells, k: Arguments) -> None:
     cells.put(k.p, k.z + beta * k.p)
 
 
+def cg_reset(cells: Cells, k: Arguments) -> None:
+    k.state[:STATE_SIZE] = 0
+    k.state[[THRESHOLD, RESIDUAL, MOST_ITERATIONS]] = k.threshold, k.residual, k.most_iterations
+    k.state[[SIZE, INVERSE_SIZE]] = k.size, np.divide(1, k.size)
+
+
+def cg_judge(cells: Cells, k: Arguments) -> None:
+    if k.state[DONE]:
+        return
+    moves = k.state[THRESHOLD] < k.residual[0] < np.inf and k.residual[0] != k.state[RESIDUAL]
+    k.state[RESIDUAL] = k.residual[0]
+    k.state[ITERATIONS] += 1
+    k.state[DONE] = not (moves and k.state[ITERATIONS] < k.state[MOST_ITERATIONS])
+
+
 def _quotient(above: float, below: float) -> float:
     return above / below if below > 0 else 0.0
 
 
 def cg_beta(cells: Cells, k: Arguments) -> None:
-    k.state[CG_BETA], k.state[RHO_BEFORE] = _quotient(k.rho[0], k.state[RHO_BEFORE]), k.rho[0]
+    k.state[BETA], k.state[RHO_BEFORE] = _quotient(k.rho[0], k.state[RHO_BEFORE]), k.rho[0]
 
 
 def cg_alpha(cells: Cells, k: Arguments) -> None:
-    k.state[CG_ALPHA] = _quotient(k.state[RHO_BEFORE], k.curvature[0])
+    k.state[ALPHA] = _quotient(k.state[RHO_BEFORE], k.curvature[0])
 
 
 def _next_direction(cells: Cells, k: Arguments, z: Array) -> None:
-    beta = float(k.state[CG_BETA])
+    beta = float(k.state[BETA])
     cells.put(k.p, z + beta * k.p if beta else z)
 
 
@@ -91,8 +107,10 @@ def cg_apply(cells: Cells, k: Arguments) -> Totals:
     return (cells.dot(k.p, k.q),)
 
 
-def cg_update(cells: Cells, k: Arguments) -> Totals:
-    alpha = float(k.state[CG_ALPHA])
+def cg_update(cells: Cells, k: Arguments) -> Totals | None:
+    if k.state[DONE]:
+        return None
+    alpha = float(k.state[ALPHA])
     x, r = cells.own(k.x), cells.own(k.r)
     x += alpha * cells.own(k.p)
     r -= alpha * cells.own(k.q)
@@ -104,13 +122,14 @@ def _half_power(boltzmann: Array) -> Array:
 
 
 def spectral_load(cells: Cells, k: Arguments) -> None:
-    cells.put(k.work, (k.scale * k.r).astype(np.float32) * _half_power(k.boltzmann))
+    scaled = float(k.state[INVERSE_SIZE]) * k.r
+    cells.put(k.work, scaled.astype(np.float32) * _half_power(k.boltzmann))
 
 
 def spectral_finish(cells: Cells, k: Arguments) -> Totals:
     cells.put(k.work, k.work * _half_power(k.boltzmann))
-    return (k.scale * cells.dot(k.work, k.r),)
+    return (k.state[SIZE] * cells.dot(k.work, k.r),)
 
 
 def spectral_direction(cells: Cells, k: Arguments) -> None:
-    _next_direction(cells, k, k.scale * k.work.astype(cells.real))
+    _next_direction(cells, k, float(k.state[SIZE]) * k.work.astype(cells.real))

@@ -8,6 +8,7 @@ from gpu_pnp.backends.reference.cells import (
     Cells,
     Totals,
     along,
+    apply_operator,
     matrix_diagonal,
     neighbour_sum,
     reciprocal_or_zero,
@@ -29,6 +30,10 @@ def smooth_from_zero(cells: Cells, k: Arguments) -> None:
 def smooth(cells: Cells, k: Arguments) -> Totals:
     cells.put(k.out, _sweep(cells, k, k.x, k.damping))
     return (cells.dot(k.rhs, k.out),)
+
+
+def defect(cells: Cells, k: Arguments) -> None:
+    cells.put(k.out, k.rhs - apply_operator(cells, k, k.x))
 
 
 def _sum_children(k: Arguments, fine: Array, top: int = -1) -> Array:

@@ -1,47 +1,46 @@
-"""The middle of a direct solve, between two transforms."""
+"""Changes of basis for a direct solve, and its middle."""
+
+import itertools
 
 import numpy as np
 
-from gpu_pnp.backends.reference.cells import Arguments, Cells, reciprocal_or_zero
+from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.reference.cells import Arguments, Cells, along, reciprocal_or_zero
+
+
+def set_coefficients(cells: Cells, k: Arguments) -> None:
+    k.coefficients[:2] = k.shift, k.scale
 
 
 def spectral_multiply(cells: Cells, k: Arguments) -> None:
-    first, second, third = np.ix_(*k.eigenvalues)
-    k.spectrum *= reciprocal_or_zero(k.shift + k.scale * (first + second + third))
-
-
-def line_solve(cells: Cells, k: Arguments) -> None:
-    values = k.values.reshape(k.length, k.lines)
-    ratios = k.ratios.reshape(-1)[: values.size].reshape(values.shape)
-    own = k.shift + k.scale * k.eigenvalues.ravel()
-    excess, carried = k.scale * k.low, 0.0
-    for n in range(k.length):
-        last = n == k.length - 1
-        link = 0.0 if last else k.scale * k.weight
-        held, total = excess + own + last * k.scale * k.high, carried + values[n]
-        inverse = reciprocal_or_zero(held + link)
-        values[n], ratios[n] = total * inverse, link * inverse
-        excess, carried = held * ratios[n], total * ratios[n]
-    for n in range(k.length - 2, -1, -1):
-        values[n] += ratios[n] * values[n + 1]
-
-
-def ring_solve(cells: Cells, k: Arguments) -> None:
-    values = k.values.reshape(k.length, k.lines)
-    own, link = k.shift + k.scale * k.eigenvalues.ravel().astype(float), k.scale * k.weight
-    rest = own / 2 + np.sqrt(own * (own / 4 + link))
-    keep = (link / (link + rest)).astype(cells.real)
-    laps = -1 / np.expm1(k.length * np.log1p(-rest / (link + rest)))
-    for rows in (values, values[::-1]):
-        carried = np.zeros_like(keep)
-        for row in rows:
-            carried = keep * carried + row
-        carried *= laps
-        for row in rows:
-            row += keep * carried
-            carried = row
-    values /= (link + rest).astype(cells.real)
+    (first, second, third), (shift, scale) = np.ix_(*k.eigenvalues), k.coefficients[:2].tolist()
+    k.spectrum *= reciprocal_or_zero(shift + scale * (first + (second + third)))
 
 
 def matrix_product(cells: Cells, k: Arguments) -> None:
-    k.out[...] = k.left.reshape(-1, k.length) @ k.right.reshape(-1, k.length, k.columns)
+    product = k.left.reshape(k.rows, k.length) @ k.right.reshape(k.batch, k.length, k.columns)
+    k.out.reshape(product.shape)[...] = product
+
+
+def reorder(cells: Cells, k: Arguments) -> None:
+    signs = along(k.signs, 0) * along(k.signs, 1) * along(k.signs, 2)
+    k.out[...] = signs * k.values.reshape(-1)[sum(np.ix_(*k.sources))]
+
+
+def _mixed(k: Arguments, values: Array) -> Array:
+    total, factors = 0.0, [each[::2] + 1j * each[1::2] for each in k.factors]
+    for terms in itertools.product(*map(range, k.terms)):
+        a, b, c = np.ix_(*(each[term::2] for each, term in zip(factors, terms, strict=True)))
+        sources = np.ix_(*(each[term::2] for each, term in zip(k.sources, terms, strict=True)))
+        total += a * b * c * values[sum(sources)]
+    return total
+
+
+def modes_from_waves(cells: Cells, k: Arguments) -> None:
+    waves = k.waves.reshape(-1)
+    k.modes[...] = _mixed(k, waves[::2] + 1j * waves[1::2]).real
+
+
+def waves_from_modes(cells: Cells, k: Arguments) -> None:
+    waves, out = _mixed(k, k.modes.reshape(-1)).ravel(), k.waves.reshape(-1)
+    out[::2], out[1::2] = waves.real, waves.imag

@@ -65,6 +65,11 @@ def assemble(cells: Cells, k: Arguments) -> None:
     cells.put(k.slotboom, np.where(wet, np.maximum(start, 0) / factor, 0))
 
 
+def assemble_uniform(cells: Cells, k: Arguments) -> None:
+    medium = {"diffusivity": 1.0, "fluid": 1.0, "apertures": (1.0,) * 3, "storage": 1.0}
+    assemble(cells, Arguments(**vars(k), **medium, mean=3, boltzmann=k.diagonal))
+
+
 def positivity_sweep(cells: Cells, k: Arguments) -> Totals:
     diag = matrix_diagonal(cells, k)
     gathered = k.rhs + neighbour_sum(cells, k.weights, np.maximum(k.slotboom, 0))

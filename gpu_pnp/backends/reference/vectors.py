@@ -19,6 +19,10 @@ def multiply_add(cells: Cells, k: Arguments) -> None:
     cells.put(k.out, k.base + k.scale * k.x * k.y)
 
 
+def keep_where(cells: Cells, k: Arguments) -> None:
+    cells.put(k.x, np.where(k.keep != 0, k.x, 0))
+
+
 def dot(cells: Cells, k: Arguments) -> Totals:
     return (cells.dot(k.x, k.y),)
 

@@ -13,7 +13,7 @@ from emulation.standin import NAMES, RETURNED
 from gpu_pnp.backends.base import Reading
 from gpu_pnp.backends.cuda import nvml
 from gpu_pnp.backends.cuda.compilation import ARCHITECTURES, compile_module
-from gpu_pnp.backends.cuda.fourier import CufftPlan
+from gpu_pnp.backends.cuda.fourier import CufftPlan, SharedMemory
 from gpu_pnp.backends.sources import signatures
 
 cupy = pytest.importorskip("cupy", reason="needs the cuda12 or cuda13 extra")
@@ -44,7 +44,13 @@ def offered():
                     yield path, (name,), ours
                 for member, value in vars(ours).items() if inspect.isclass(ours) else ():
                     public = member[0] != "_" or inspect.isfunction(value)
-                    if public and member not in ("device", "__init__", "_bytes"):
+                    if public and member not in (
+                        "device",
+                        "__init__",
+                        "_bytes",
+                        "_view",
+                        "_transform",
+                    ):
                         yield path, (name, member), value
 
 
@@ -97,7 +103,7 @@ def test_cupy_itself_plans_the_transforms_that_we_mean(shape, axes, lengths, bat
         mock.patch("cupy.fft._fft.get_plan_cache", lambda: cache),
         mock.patch("cupyx.scipy.fftpack._fft.get_plan_cache", lambda: cache),
     ):
-        CufftPlan(backend, np.empty(shape, dtype).view(Aligned), axes)
+        CufftPlan(backend, SharedMemory(), np.empty(shape, dtype).view(Aligned), axes)
     single = dtype == np.float32
     kinds = [cufft.CUFFT_R2C, cufft.CUFFT_C2R] if single else [cufft.CUFFT_D2Z, cufft.CUFFT_Z2D]
     if len(axes) == 1:
@@ -127,6 +133,10 @@ def test_nvml_readings_go_through_the_real_bindings():
                 assert arguments[0].value == b"0000:01:00.0"
             elif name.startswith(("nvmlDeviceGetPowerUsage", "nvmlSystemGetCudaDriverVersion")):
                 arguments[-1]._obj.value = 13020
+            elif name.startswith("nvmlDeviceGetCount"):
+                arguments[0]._obj.value = 1
+            elif name == "nvmlDeviceGetCudaComputeCapability":
+                arguments[1]._obj.value, arguments[2]._obj.value = 7, 0
             elif name == "nvmlDeviceGetTotalEnergyConsumption":
                 return pynvml.NVML_ERROR_NOT_SUPPORTED
             return pynvml.NVML_SUCCESS
@@ -137,5 +147,5 @@ def test_nvml_readings_go_through_the_real_bindings():
         mock.patch.object(pynvml, "_nvmlGetFunctionPointer", c_function),
         mock.patch.object(pynvml, "_LoadNvmlLibrary"),
     ):
-        assert nvml.driver() == nvml.Driver("text", 13)
+        assert nvml.driver() == nvml.Driver("text", 13, 70)
         assert nvml.read("0000:01:00.0") == Reading("text", 80, 30, 13.02, None)

@@ -2,8 +2,8 @@
 
 import json
 import math
-import mmap
 import os
+import re
 import sys
 from unittest import mock
 
@@ -16,17 +16,14 @@ from emulation.arrays import ndarray
 from emulation.device import EmulationError
 from emulation.standin import emulated_gpu
 from gpu_pnp.backends.base import Box, Reading
-from gpu_pnp.backends.cuda import backend as cuda_backend
-from gpu_pnp.backends.cuda import nvml
-from gpu_pnp.backends.cuda.shapes import MOST_BLOCKS, launch_shape
+from gpu_pnp.backends.cuda import launches, nvml
 from gpu_pnp.backends.launcher import LaunchError
 from gpu_pnp.backends.selection import choose_backend, open_backend
-from gpu_pnp.case.formula import FUNCTIONS
 from gpu_pnp.grid.work import WorkArrays
 from gpu_pnp.linear.jacobi import JacobiCG
 from gpu_pnp.tools.comparison import compare_kernels, compare_runs
 from gpu_pnp.tools.probes import probe_cases
-from support import ROOT, cell, cli, example, finish, host, ignoring, process, salt, write_example
+from support import ROOT, cell, cli, example, process, salt
 
 FLOAT64 = np.dtype("float64")
 
@@ -84,51 +81,6 @@ def test_every_kernel_is_clean_under_asan_and_ubsan():
     assert passed == total
 
 
-@pytest.mark.parametrize("cells", [(300,), (3, 70), (2, 1, 5), (9, 17, 37)])
-def test_launch_shapes_cover_every_cell_once(gpu, cells):
-    backend = open_backend("cuda")
-    box = Box((1,) * (3 - len(cells)) + cells)
-    field, totals = backend.zeros(box.cells, FLOAT64), backend.zeros((8,), FLOAT64)
-    arguments = {"out": field, "base": field, "scale": 1.0, "x": 1.0, "y": 1.0}
-    backend.bind("multiply_add", box, FLOAT64, None, arguments)()
-    backend.bind("dot", box, FLOAT64, totals, {"x": field, "y": field})()
-    assert (field.get() == 1).all()
-    assert totals.get()[0] == math.prod(cells)
-
-
-@pytest.mark.parametrize("cells", [(1, 1, 2**36), (2**20, 1, 1), (1, 2**20, 3), (4096,) * 3])
-def test_launch_shapes_stay_within_cuda_limits(cells):
-    grid, block = launch_shape(cells)
-    assert math.prod(grid) <= MOST_BLOCKS
-    assert max(grid[1:]) <= 65535
-    assert math.prod(block) == 256
-
-
-def test_indices_hold_past_two_to_the_31_cells(gpu):
-    """Only the last block runs, over 17 GB of address space that is mostly never touched."""
-    box, backend = Box((4099, 8, 2**17)), open_backend("cuda")
-    assert box.size > 2**32
-    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000  # MAP_NORESERVE
-
-    def sparse_field():
-        memory = mmap.mmap(-1, 4 * box.size, flags)
-        return np.frombuffer(memory, np.float32).reshape(box.cells)
-
-    p, q, weight = sparse_field(), sparse_field(), sparse_field()
-    grid, _ = launch_shape(box.cells)
-    assert grid == (4096, 1, 1)
-    gpu.only_blocks = lambda grid: (grid[0] - 1, grid[0])
-    # Two faces of the very last cell: to the plane before, and across the seam to plane 0.
-    p[-1, -1, -1], p[-2, -1, -1], p[0, -1, -1] = 7, 2, 3
-    weight[-1, -1, -1], weight[-2, -1, -1] = 10, 100
-    nothing = ndarray(sparse_field())
-    arguments = {"diagonal": nothing, "weights": (ndarray(weight), nothing, nothing)}
-    arguments |= {"p": ndarray(p), "q": ndarray(q)}
-    backend.bind("cg_apply", box, np.dtype("float32"), None, arguments)()
-    assert q[-1, -1, -1] == 10 * (7 - 3) + 100 * (7 - 2)
-    assert (q[-2, -1, -1], q[0, -1, -1]) == (100 * (2 - 7), 10 * (3 - 7))
-
-
 @mock.patch.object(WorkArrays, "spoils", False)  # its fills would count as launches
 def jacobi_budget_holds(gpu):
     case = example("charges3d", {"grid.cells": [13, 11, 17], "solver.preconditioner": "jacobi"})
@@ -164,22 +116,6 @@ def test_no_field_crosses_to_or_from_the_host_in_a_step(gpu, probe, scheme):
     assert isinstance(sim.potential, ndarray)
 
 
-def test_every_formula_function_runs_on_the_device(gpu):
-    calls = [
-        f"{name}({', '.join(['1.5 + x' if 'cosh' in name else 'x/2', 'y', 'x'][: count or 2])})"
-        for name, (_, count) in FUNCTIONS.items()
-    ]
-    logic = "(x > y | ~(x <= 0.5) & y != x) + (0 < +x < y) + (x >= y) + (x == y) + x % 0.3 - x^2"
-    case = pnp.Case(
-        grid={"cells": [5, 3]},
-        medium={"kappa": 1},
-        species=[{"name": "a", "valence": 0, "initial": f"50 + {' + '.join(calls)} + -({logic})"}],
-        time={"end": 1},
-    )
-    expected = pnp.Simulation(case, "numpy").concentration
-    np.testing.assert_allclose(host(pnp.Simulation(case, "cuda").concentration), expected, 1e-14)
-
-
 def test_fields_may_be_host_arrays_device_arrays_or_callables(gpu):
     import cupy
 
@@ -189,22 +125,6 @@ def test_fields_may_be_host_arrays_device_arrays_or_callables(gpu):
         case = pnp.Case(grid={"cells": [5, 3]}, medium={"kappa": 1}, species=salt(initial))
         result = pnp.run(case.updated({"time.end": 0}), backend=backend)
         assert (result["concentration"][0, 0] == values).all()
-
-
-@pytest.mark.parametrize(
-    "walls",
-    [
-        {"z_low": {"potential": 1}, "z_high": {"potential": 0}},
-        {"y_low": {"surface_charge": 0.1}, "y_high": {"surface_charge": -0.1}},
-        {"x_low": {"potential": 1}},
-    ],
-)
-def test_transforms_over_any_subset_of_axes(gpu, walls):
-    case = next(probe_cases("float64"))[1]
-    case = case.updated({"boundary": walls, "solver.preconditioner": "spectral", "time.end": 0.02})
-    found, expected = (finish(case, backend) for backend in ("cuda", "numpy"))
-    assert gpu.counts["FFT"] > 0
-    np.testing.assert_allclose(host(found.potential), expected.potential, atol=1e-9)
 
 
 def test_run_resume_steady_and_sweep(gpu, tmp_path):
@@ -259,6 +179,7 @@ def test_bench_and_doctor_report_on_a_device(gpu, tmp_path):
     with (
         mock.patch.object(nvml, "read", reading),
         mock.patch("gpu_pnp.tools.bench._TRIAD_BYTES", 1),
+        mock.patch("gpu_pnp.tools.doctor._LARGEST_SIZE", 8),
     ):
         options = ["--size", 6, "--dtype", "float64", "--preconditioner", "jacobi", "--repeats", 1]
         (row,) = json.loads(cli("bench", *options, "--json").stdout)["rows"]
@@ -269,13 +190,7 @@ def test_bench_and_doctor_report_on_a_device(gpu, tmp_path):
     assert report.returncode == 0
     assert "card, 6 GB free of 8 GB" in report.stdout
     assert "Testing the cuda backend" in report.stdout
-
-
-def test_auto_takes_the_gpu_and_says_so(gpu, tmp_path):
-    case = write_example(tmp_path, "double_layer")
-    with ignoring("Debye"):
-        done = cli("check", case)
-    assert "Using backend cuda on emulated GPU" in done.stderr
+    assert re.search(r"(?m)^cg_apply +\d+% +\d+%$", report.stdout.partition("The triad moves")[2])
 
 
 class TestPlantedFaultsAreCaught:
@@ -293,11 +208,15 @@ class TestPlantedFaultsAreCaught:
 
     @needs_linux
     def test_an_index_out_of_bounds(self):
-        done = under_sanitizers("k < box.cells[2];", "k <= box.cells[2];", ["species_totals"])
+        done = under_sanitizers(
+            "box.last(0) + 1) : 0;", "box.last(0) + 1) + 1 : 0;", ["species_totals"]
+        )
         assert "heap-buffer-overflow" in done.stderr
 
     def test_a_missing_barrier(self):
-        found = [self.caught("  __syncthreads();\n", "", ["dot"], order) for order in (False, True)]
+        found = [
+            self.caught("    __syncthreads();\n", "", ["dot"], order) for order in (False, True)
+        ]
         assert ["dot"] in found
 
     def test_a_wrong_scalar_type_in_python(self, gpu):
@@ -314,7 +233,7 @@ class TestPlantedFaultsAreCaught:
 
     def test_a_wrong_scalar_width_in_a_launch(self, gpu):
         narrow = mock.Mock(wraps=np, void=np.void, float64=np.float64, int64=np.int32)
-        with mock.patch.object(cuda_backend, "np", narrow), pytest.raises(EmulationError):
+        with mock.patch.object(launches, "np", narrow), pytest.raises(EmulationError):
             compare_kernels(open_backend("cuda"), "float64", ["dot"])
 
     def test_a_hidden_synchronisation(self, gpu):
