@@ -37,9 +37,6 @@ def _has_gpu():
 
 HAS_GPU = _has_gpu()
 BACKENDS = ["cuda"] * HAS_GPU + ["cpu", "numpy"]
-long_on_numpy = pytest.mark.parametrize(
-    "backend", [*BACKENDS[:-1], pytest.param("numpy", marks=pytest.mark.long)]
-)
 
 
 def host(array):

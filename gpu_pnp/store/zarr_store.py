@@ -173,12 +173,11 @@ class Store:
         shared_until = min(-(-start // chunk) * chunk, stop)
         with self.ranks.together():
             write(shared_until, stop)
-        for rank, shares in enumerate(self.ranks.gather(shared_until > start)):
-            if shares:
-                with self.ranks.together():
-                    self._backlog.finish()
-                with self.ranks.together():
-                    write(start, shared_until if rank == self.ranks.rank else start)
+        sharing = np.flatnonzero(self.ranks.gather(shared_until > start)).tolist()
+        for rank in [None, *sharing] if sharing else ():
+            with self.ranks.together():
+                write(start, shared_until if rank == self.ranks.rank else start)
+                self._backlog.finish()
 
     def flush_fields(self) -> int:
         """They are on the medium once the backlog has finished this many tasks."""

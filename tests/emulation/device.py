@@ -79,7 +79,15 @@ def build(source, options, sanitize):
     entries += ["run_stages"] * ("\nPNP_STAGES(" in source)
     text = source + "".join(f"\nEMULATE({entry})" for entry in (*entries, "finish_totals"))
     flags = [option for option in options if option.startswith("-D")]
-    flags += ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-include", str(HEADER)]
+    flags += [
+        "-std=c++17",
+        "-O0" if sanitize else "-O1",
+        "-shared",
+        "-fPIC",
+        "-fno-gnu-unique",
+        "-include",
+        str(HEADER),
+    ]
     flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] * sanitize
     key = hashlib.sha256(repr((text, options, sanitize, HEADER.read_text())).encode()).hexdigest()[
         :24

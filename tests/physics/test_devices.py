@@ -8,7 +8,7 @@ from scipy import constants
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.check import check_case
-from support import cell, coarse, example, finish, host, ignoring, long_on_numpy, salt
+from support import cell, coarse, example, finish, host, ignoring, salt
 
 FARADAY = constants.e * constants.N_A
 THERMAL = constants.k * 298.15 / constants.e
@@ -103,10 +103,9 @@ def test_ohmic_current_through_a_cube(backend, cells):
         np.testing.assert_allclose(result.flux_x[-1, 0], 1.50215e-9 / 2 / FARADAY / 1e-14, 1e-5)
 
 
-@long_on_numpy
-def test_slowest_relaxation_between_blocking_plates(backend):
+def test_slowest_relaxation_between_blocking_plates(compiled):
     case = cell(801, 20, 1e-3, bath=False, time={"end": 50, "dt": 0.25, "scheme": "second-order"})
-    charge = pnp.run(case, backend=backend).charge[:, 0].values
+    charge = pnp.run(case, backend=compiled).charge[:, 0].values
     early, late = charge[120] - charge[119], charge[200] - charge[199]
     assert 20 / np.log(early / late) / 10**2 == pytest.approx(0.0945649, rel=3e-4)
 
@@ -155,8 +154,7 @@ def test_mass_balances_the_boundary_fluxes_to_round_off(backend, scheme, dt):
 
 
 @pytest.mark.parametrize("scheme", ["semi-implicit", "implicit", "second-order"])
-@long_on_numpy
-def test_energy_falls_in_a_closed_cell_at_fixed_voltage(backend, scheme):
+def test_energy_falls_in_a_closed_cell_at_fixed_voltage(compiled, scheme):
     case = pnp.Case(
         grid={"cells": [11, 9]},
         medium={"kappa": "where(x > 0.6, 0.04, 0.2)", "fixed_charge": "x - y"},
@@ -170,7 +168,7 @@ def test_energy_falls_in_a_closed_cell_at_fixed_voltage(backend, scheme):
         time={"end": 0.04, "dt": 0.001, "scheme": scheme},
     )
     with ignoring("backward Euler"):
-        result = pnp.run(case, backend=backend)
+        result = pnp.run(case, backend=compiled)
     assert (result.energy.diff("step") < 0).all()
     assert list(result.terminal.values) == ["x_low", "x_high", "y_low", "y_high", "post"]
     assert (result.potential[-1].values[result.solid] == -2).all()

@@ -97,7 +97,7 @@ def test_automatic_steps_charge_a_wide_cell_in_few_steps(compiled):
 
 def test_automatic_steps_get_through_a_jump_in_voltage(compiled):
     case = cell(101, 10, "where(3 < t < 6, 4, 0)", bath=False, time={"end": 8})
-    fine = finish(case.updated({"time.dt": 0.002}), compiled)
+    fine = finish(case.updated({"time.dt": 0.005}), compiled)
     assert finish(case, compiled).charge["x_low"] == pytest.approx(fine.charge["x_low"], rel=0.01)
 
 

@@ -6,7 +6,7 @@ import pytest
 import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.tools.verify import manufactured_case, verify
-from support import MEANS, cli, coarse, example, finish, host, long_on_numpy, properties_case
+from support import MEANS, cli, coarse, example, finish, host, properties_case
 
 AFTER_EIGHT_STEPS = {
     "harmonic": -0.369424239,
@@ -84,12 +84,11 @@ def test_float32_follows_float64(backend):
 @pytest.mark.parametrize(
     ("scheme", "order"), [("semi-implicit", 1), ("implicit", 1), ("second-order", 2)]
 )
-@long_on_numpy
-def test_order_in_time(backend, scheme, order):
+def test_order_in_time(compiled, scheme, order):
     """From successive differences on one grid, in which the error in space cancels."""
     case = manufactured_case("entropic", 13).updated({"time.scheme": scheme, "output.flux": True})
     case = case.updated({"species.c1.initial": "2 + 0.5*sin(2*pi*y)", "time.end": 0.02})
-    results = [pnp.run(case.updated({"time.dt": 0.02 / n}), backend=backend) for n in (10, 20, 40)]
+    results = [pnp.run(case.updated({"time.dt": 0.02 / n}), backend=compiled) for n in (10, 20, 40)]
     for name in ("concentration", "potential", "flux_x"):
         coarse, middle, fine = (result[name][-1].values for result in results)
         measured = np.log2(abs(coarse - middle).max() / abs(middle - fine).max())

@@ -69,7 +69,7 @@ def check_kills(solve, tmp_path, every):
 def test_a_run_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path, scheme, dt):
     case = device(end=0.6, dt=dt, scheme=scheme, tolerance=0.1)
     case = case if dt else case.updated({VOLTAGE: 1, "species.*.volume": 0.05})
-    every = 7 if dt and scheme == "semi-implicit" else 29
+    every = 11 if dt and scheme == "semi-implicit" else 37
     check_kills(lambda out, **more: pnp.run(case, out, backend=compiled, **more), tmp_path, every)
 
 

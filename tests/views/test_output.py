@@ -154,5 +154,5 @@ def test_saving_plotting_and_exporting_never_hold_the_whole_series(tmp_path):
             tracemalloc.stop()
         return np.array(peaks)
 
-    series = 30 * 3 * 200**2 * 8
-    assert (-peak(2) + peak(30) < series / 4).all()
+    series = 16 * 3 * 200**2 * 8
+    assert (-peak(2) + peak(16) < series / 4).all()

@@ -32,6 +32,8 @@ from gpu_pnp.errors import InputError, format_bytes
 
 
 class CudaBackend(Backend):
+    """The GPU that is current, or for a later rank on its host, the one with that rank's number."""
+
     name = "cuda"
     poll_interval = 8
     has_fast_strided_fft = True
