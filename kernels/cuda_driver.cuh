@@ -182,10 +182,19 @@ struct StageHeading {
   Box box;
 };
 
+// A plain copy would load byte by byte.
+template <typename Item>
+PNP_INLINE Item read_words(const Index* from) {
+  Index words[sizeof(Item) / sizeof(Index)];
+  PNP_UNROLL for (int n = 0; n < int(sizeof words / sizeof(Index)); ++n) words[n] = from[n];
+  Item item;
+  copy_bits(item, words);
+  return item;
+}
+
 template <typename Kernel>
 PNP_INLINE void run_stage(const Box& box, const Index* arguments) {
-  Kernel kernel;
-  memcpy(&kernel, arguments, sizeof kernel);
+  const Kernel kernel = read_words<Kernel>(arguments);
   const Offset rows = Offset(box.cells[1]), columns = Offset(box.cells[2]);
   PNP_ROLLED for (Offset n = threadIdx.x; n < box.cells[0] * rows * columns; n += kStageThreads) {
     const Offset line = n / columns, i = line / rows;
@@ -198,8 +207,7 @@ PNP_INLINE void run_stage(const Box& box, const Index* arguments) {
 template <typename... Kernels>
 PNP_INLINE void run_in_turn(const Index* program, Index stages) {
   for (; stages > 0; --stages) {
-    StageHeading heading;
-    memcpy(&heading, program, sizeof heading);
+    const StageHeading heading = read_words<StageHeading>(program);
     program += sizeof heading / sizeof(Index);
     Index kind = 0;
     ((kind++ == heading.kind ? run_stage<Kernels>(heading.box, program) : void()), ...);

@@ -8,6 +8,8 @@ from scipy import ndimage
 
 import assembled
 import gpu_pnp as pnp
+from gpu_pnp.backends.base import Box
+from gpu_pnp.backends.selection import open_backend
 from gpu_pnp.physics.transport import Guess, TimeStep
 from support import BACKENDS, MEANS, finish, host, ignoring, salt
 
@@ -228,3 +230,24 @@ def test_steps_land_on_saves_and_on_the_end(dt, end, every, steps):
     assert result.time[-1] == end
     assert result.mass.values[:, 0] == pytest.approx(1 + 2 * np.array(steps))
     assert result.time.values == pytest.approx([0, 0.15, 0.3, 0.4] if every else sorted({0, end}))
+
+
+@pytest.mark.parametrize(("dtype", "most"), [("float64", 600.0), ("float32", 55.0)])
+def test_the_uniform_operator_is_right_to_round_off_for_any_rise(compiled, dtype, most):
+    backend, real = open_backend(compiled), np.dtype(dtype)
+    rises = np.append(0, np.geomspace(1e-18, most, 300))
+    energy = np.stack([-rises / 2, rises / 2], axis=1).astype(real).reshape(1, 1, -1)
+    ones, diagonal, g, *weights = (backend.upload(np.ones_like(energy)) for _ in range(6))
+    given = {"energy": backend.upload(energy), "guess": ones, "guess_before": ones}
+    given |= {"shift": 0.0, "scale": [1.0] * 3, "extrapolation": 0.0}
+    found = {"diagonal": diagonal, "weights": weights, "slotboom": g}
+    backend.bind("assemble_uniform", Box(energy.shape), real, None, given | found)()
+    here = energy.ravel().astype(np.longdouble)
+    rise = (np.roll(energy, -1) - energy).ravel().astype(np.longdouble)
+    mean = np.divide(rise, np.expm1(rise), out=np.ones_like(rise), where=rise != 0)
+    for field, expected in (
+        (diagonal, np.exp(-here)),
+        (g, np.exp(here)),
+        (weights[2], np.exp(-here) * mean),
+    ):
+        np.testing.assert_allclose(host(field).ravel(), expected, 8 * np.finfo(real).eps)
