@@ -132,7 +132,7 @@ PNP_INLINE void run_grid(const Box& box, const Kernel& kernel, const Walk& walk,
   const Offset stop = is_inside ? smaller(first + Offset(walk.planes), box.last(0) + 1) : 0;
   Offset at = is_inside ? offset_of(box, first, j, k) : 0;
 
-  PNP_ROLLED for (Offset i = first; i < stop; ++i, at += stride(box, 0)) {
+  PNP_ROLLED for (Offset i = first; i < stop; i = opaque(i + 1), at += stride(box, 0)) {
     Totals totals;
     kernel(cell_at(box, at, i, j, k), totals);
     PNP_UNROLL for (int n = 0; n < Kernel::sums; ++n) mine[n] += totals.sum[n];
