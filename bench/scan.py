@@ -19,7 +19,7 @@ from gpu_pnp.simulation.stationary import SteadyState
 _VOXEL = 0.4  # in um
 
 
-def _case(solid: NDArray[Any], valences: dict[str, int]) -> pnp.Case:
+def salt_case(solid: NDArray[Any], valences: dict[str, int]) -> pnp.Case:
     """1 M at 10 mV. Without a charge, 1 M against none."""
     is_salt, bath = any(valences.values()), dict.fromkeys(valences, 1000)
     return pnp.Case(
@@ -39,7 +39,7 @@ def _case(solid: NDArray[Any], valences: dict[str, int]) -> pnp.Case:
     )
 
 
-def _solve(case: pnp.Case) -> tuple[float, SteadyState]:
+def timed_solve(case: pnp.Case) -> tuple[float, SteadyState]:
     started = time.perf_counter()
     steady = SteadyState(case, "cpu")
     steady.solve()
@@ -58,12 +58,12 @@ def main() -> None:
     labels, count = ndimage.label(~solid)
     filled = solid | ~np.isin(labels, labels[[0, -1]])
     salt = {"Li": 1, "PF6": -1}
-    cases = {"salt": _case(solid, salt), "filled": _case(filled, salt)}
-    cases["tracer"] = _case(solid, {"tracer": 0})
+    cases = {"salt": salt_case(solid, salt), "filled": salt_case(filled, salt)}
+    cases["tracer"] = salt_case(solid, {"tracer": 0})
     seconds: dict[str, list[float]] = {name: [] for name in cases}
     for _ in range(options.repeats):
         for name, case in cases.items():
-            took, steady = _solve(case)
+            took, steady = timed_solve(case)
             seconds[name].append(took)
             current = steady.current["x_low"]
             print(f"{name}: {took:.1f} s, {steady.report.iterations} iterations, {current:.6g} A")

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     )
     from gpu_pnp.simulation.stepping import Simulation
     from gpu_pnp.studies.converge import converge
+    from gpu_pnp.studies.effective import effective
+    from gpu_pnp.studies.impedance import impedance
     from gpu_pnp.studies.run import run
     from gpu_pnp.studies.steady import steady
     from gpu_pnp.studies.sweep import sweep
@@ -46,6 +48,8 @@ __all__ = [
     "Units",
     "__version__",
     "converge",
+    "effective",
+    "impedance",
     "load_case",
     "run",
     "steady",
@@ -56,7 +60,10 @@ _HOMES = {
     "Case": "case.definition",
     "load_case": "case.load",
     "Simulation": "simulation.stepping",
-    **{name: f"studies.{name}" for name in ("converge", "run", "steady", "sweep")},
+    **{
+        name: f"studies.{name}"
+        for name in ("converge", "effective", "impedance", "run", "steady", "sweep")
+    },
 }
 
 if not TYPE_CHECKING:

@@ -64,19 +64,24 @@ struct inflow : Pointwise<2> {
 };
 PNP_ENTRY(inflow)
 
-// Totals: the charge on the terminal, and its share of the free energy.
-struct terminal_totals : Pointwise<2> {
+// Totals: the charge on the terminal, its share of the free energy, and its potential and 1, each
+// times `weight`. That potential is the applied one if it is `held`, and else the faces' own.
+struct terminal_totals : Pointwise<4> {
   Indices cells;
   In conductance;
   In applied;
   In surface;
   In depth;
+  In weight;
+  double held;
   Table potential;
   PNP_INLINE void operator()(const Site& face, Totals& totals) const {
     const double inside = potential[cells[face]], drop = applied[face] - inside;
     const double fixed = surface[face];
     totals.sum[0] = conductance[face] * drop + fixed;
     totals.sum[1] = fixed * (inside + depth[face] * fixed / 2) - conductance[face] * drop * drop / 2;
+    totals.sum[2] = weight[face] * (held * applied[face] + (1 - held) * (inside + depth[face] * fixed));
+    totals.sum[3] = weight[face];
   }
 };
 PNP_ENTRY(terminal_totals)

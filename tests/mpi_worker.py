@@ -31,6 +31,10 @@ def jobs():
     grains[0] |= {"kappa": 0.1, "surface_charge": 0.01}
     charged = lithium_cell(1).updated({"boundary.x_low.surface_charge": "1e-6 C/m^2"})
     plane = {"grid": {"cells": [13, 2]}, "medium.fixed_charge": "cos(2*pi*x)"}
+    driven = {"boundary.y_low": {"current": 0.1, "capacitance": 3}}
+    tight = {"solver.rtol": 1e-13, "medium.neutralize": True}
+    gate = {"name": "gate", "region": "abs(x - 0.5) < 0.2 & z < 0.3", "potential": 0.5}
+    gated = {"electrode": [gate], "solver.rtol": 1e-13, "boundary.x_low.potential": 0}
     return {
         "jacobi": (pnp.run, jacobi),
         "spectral": (pnp.run, spectral),
@@ -51,6 +55,12 @@ def jobs():
         "unscreened": (pnp.run, unscreened),
         "charging": (pnp.run, charged.updated({"time": {"end": 9, "dt": 3, "scheme": "implicit"}})),
         "deep multigrid": (pnp.run, pore.updated({"solver.preconditioner": "multigrid"})),
+        "given current": (pnp.run, walls.updated(driven)),
+        "impedance": (
+            lambda case, *out, **more: pnp.impedance(case, "gate", [0.3], *out, **more),
+            jacobi.updated(gated),
+        ),
+        "effective": (pnp.effective, jacobi.updated({"medium.solid": solid, **tight})),
         "long line": (pnp.steady, cell(4999, 30, 3.0)),
         "sweep": (
             lambda case, *out, **more: pnp.sweep(case, VOLTAGE, [-0.2, 0.2], *out, **more),

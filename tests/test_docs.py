@@ -14,7 +14,7 @@ from support import ROOT, process
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` install software, need a cluster or take minutes; these are not run.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LONG = {"tutorial.md": pytest.mark.long}
+LONG = dict.fromkeys(("tutorial.md", "scan-tutorial.md"), pytest.mark.long)
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_snippets_run(page, tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "timeout": 400}
     script = ""
     for language, text in BLOCK.findall(page.read_text()):
-        if language == "toml":
+        if text.startswith("# ") and language != "sh":
             (tmp_path / text.split()[1]).write_text(text)
         elif language == "python":
             script += text

@@ -90,6 +90,8 @@ class Wall:
     surface_charge: Sampler
     reservoirs: dict[int, Sampler]  # by species index
     fluxes: dict[int, Sampler]
+    capacitance: float = 0.0  # per area of fluid; 0 for a double layer that the grid holds
+    current: Sampler | None = None  # if given, `potential` is 0, and the solver adds the rest
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Conductor:
     potential: Sampler
     smooth: bool
     stern_length: float
+    capacitance: float = 0.0  # these two as for a wall
+    current: Sampler | None = None
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,8 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Settings:
+    """The mobility mean, the precision, and how linear solves are done."""
+
     mean: int  # index into MEANS
     preconditioner: str
     rtol: float
@@ -169,6 +175,12 @@ class Model:
     @property
     def terminals(self) -> list[str]:
         return [wall.name for wall in self.walls] + [each.name for each in self.conductors]
+
+    @property
+    def currents(self) -> dict[int, Sampler]:
+        """The given ones, by their place among the terminals."""
+        every: list[Wall | Conductor] = [*self.walls, *self.conductors]
+        return {slot: each.current for slot, each in enumerate(every) if each.current}
 
     @property
     def grounded(self) -> bool:
@@ -224,7 +236,8 @@ class Model:
     def dissipates(self) -> bool:
         """Whether theory says that the free energy can only fall."""
         closed = all(self.is_closed(species) for species in range(len(self.ions)))
-        return closed and not self.timed_keys and len({ion.volume for ion in self.ions}) == 1
+        is_driven = self.timed_keys or self.currents
+        return closed and not is_driven and len({ion.volume for ion in self.ions}) == 1
 
     def measure(self, kind: str) -> Measure:
         return self.measures.get(kind, Measure())
@@ -238,6 +251,7 @@ def physical_measures(scales: Scales, names: dict[str, str], dimensions: int) ->
     """Totals in 1D are per unit area, and in 2D per unit depth."""
     moles = scales.concentration * scales.length**dimensions
     per = {1: "/m^2", 2: "/m", 3: ""}[dimensions]
+    ohms = scales.thermal_voltage * scales.time / (moles * FARADAY)
     return {
         **{kind: Measure(1.0, names[kind]) for kind in ("length", "time", "concentration")},
         "potential": Measure(scales.thermal_voltage / scales.potential, names["potential"]),
@@ -248,6 +262,10 @@ def physical_measures(scales: Scales, names: dict[str, str], dimensions: int) ->
         "inflow": Measure(moles / scales.time, f"mol{per}/s"),
         "charge": Measure(moles * FARADAY, f"C{per}"),
         "current": Measure(moles * FARADAY / scales.time, f"A{per}"),
+        "capacitance": Measure(scales.solver_unit("capacitance"), "F/m^2"),
+        "frequency": Measure(1 / scales.time, "Hz"),
+        "impedance": Measure(ohms, "ohm" + per.replace("/", " ")),
+        "conductivity": Measure(scales.length ** (2 - dimensions) / ohms, "S/m"),
         "energy": Measure(moles * scales.solver_unit("energy"), f"J{per}"),
         "power": Measure(moles * scales.solver_unit("energy") / scales.time, f"W{per}"),
     }

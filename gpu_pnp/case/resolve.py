@@ -26,7 +26,17 @@ from gpu_pnp.case.model import (
 from gpu_pnp.case.parameters import Parameters
 from gpu_pnp.case.quantities import symbol, to_si
 from gpu_pnp.case.samplers import Bound, Sampler, constant_sampler
-from gpu_pnp.case.schema import FACES, MEANS, Boundary, Medium, Solid, Solver, Species, Tables
+from gpu_pnp.case.schema import (
+    FACES,
+    MEANS,
+    Boundary,
+    Electrode,
+    Medium,
+    Solid,
+    Solver,
+    Species,
+    Tables,
+)
 from gpu_pnp.case.table import item_label
 from gpu_pnp.case.units import NAMED, Scales
 
@@ -73,6 +83,10 @@ def resolve(case: Tables, faults: Faults) -> Model:
     )
     if model.neutralize and model.grounded:
         faults.add("medium.neutralize", "applies only where no potential is fixed; remove it.")
+    held = sum(wall.potential is not None for wall in walls) + len(conductors)
+    if model.currents and held == len(model.currents):
+        problem = "needs a way back: give another face or electrode a potential."
+        faults.add(next(iter(model.currents.values())).key, problem)
     return model
 
 
@@ -187,9 +201,20 @@ def _wall(
     stern = convert.number(
         f"{key}.stern_length", boundary.stern_length or 0.0, "length", "not negative"
     )
-    potential = None
+    capacitance, current = (
+        _capacitance(key, boundary, stern, convert),
+        _current(key, boundary, convert),
+    )
+    potential = current and constant_sampler(f"{key}.potential", 0.0)
     if boundary.potential is not None:
         potential = convert.field(f"{key}.potential", boundary.potential, "potential", owner=owner)
+    if capacitance and reservoirs:
+        faults.add(
+            f"{key}.capacitance", "is for a face without a reservoir, which has no double layer."
+        )
+    elif capacitance and potential is None:
+        faults.add(f"{key}.capacitance", "needs a potential or a current on the same face.")
+    if potential is not None:
         if boundary.surface_charge is not None:
             faults.add(key, "takes a potential or a surface_charge, not both.")
     elif stern > 0 and "potential" not in boundary.model_fields_set:
@@ -197,7 +222,40 @@ def _wall(
     charge = convert.field(
         f"{key}.surface_charge", boundary.surface_charge or 0.0, "surface charge", owner=owner
     )
-    return Wall(face, axis, face.endswith("high"), potential, stern, charge, reservoirs, fluxes)
+    return Wall(
+        face,
+        axis,
+        face.endswith("high"),
+        potential,
+        stern,
+        charge,
+        reservoirs,
+        fluxes,
+        capacitance,
+        current,
+    )
+
+
+def _capacitance(key: str, table: Boundary | Electrode, stern: float, convert: Converter) -> float:
+    if table.capacitance is None:
+        return 0.0
+    if stern > 0:
+        problem = "is that of the whole double layer, so remove stern_length."
+        convert.faults.add(f"{key}.capacitance", problem)
+    return convert.number(f"{key}.capacitance", table.capacitance, "capacitance", "positive")
+
+
+def _current(key: str, table: Boundary | Electrode, convert: Converter) -> Sampler | None:
+    if table.current is None:
+        return None
+    if table.potential is not None:
+        convert.faults.add(key, "takes a potential or a current, not both.")
+    dimensions = convert.grid.body_dimensions if convert.grid else 3
+    kind = ("current per area", "current per length", "current")[dimensions - 1]
+    current = convert.field(f"{key}.current", table.current, kind, owner=Owner(is_conductor=True))
+    if not current.uniform:
+        convert.faults.add(current.key, "is a total over the terminal: use t only.")
+    return current
 
 
 def find_name(name: str, names: Sequence[Any]) -> int | None:
@@ -213,9 +271,11 @@ def _conductors(case: Tables, convert: Converter) -> tuple[Conductor, ...]:
     for index, electrode in enumerate(case.electrode or ()):
         name = item_label(electrode, index)
         region = convert.field(f"electrode.{name}.region", electrode.region, "mask", time="refused")
+        if electrode.potential is None and electrode.current is None:
+            convert.faults.add(f"electrode.{name}.potential", "is required, or else a current.")
         potential = convert.field(
             f"electrode.{name}.potential",
-            electrode.potential,
+            0.0 if electrode.potential is None else electrode.potential,
             "potential",
             owner=Owner(is_conductor=True),
         )
@@ -223,7 +283,11 @@ def _conductors(case: Tables, convert: Converter) -> tuple[Conductor, ...]:
             convert.faults.add(potential.key, "a conductor has one potential: use t only.")
         key = f"electrode.{name}.stern_length"
         stern = convert.number(key, electrode.stern_length or 0.0, "length", "not negative")
-        found.append(Conductor(name, region, potential, bool(electrode.smooth), stern))
+        capacitance = _capacitance(f"electrode.{name}", electrode, stern, convert)
+        current = _current(f"electrode.{name}", electrode, convert)
+        found.append(
+            Conductor(name, region, potential, bool(electrode.smooth), stern, capacitance, current)
+        )
     return tuple(found)
 
 

@@ -91,19 +91,23 @@ class Boundary(Table):
 
     potential: MaybeFaceValue = None
     stern_length: Scalar = 0.0
+    capacitance: MaybeScalar = None
+    current: MaybeFaceValue = None
     surface_charge: MaybeFaceValue = None
     concentration: dict[str, FaceValue] = Field(default={})
     flux: dict[str, FaceValue] = Field(default={})
 
 
 class Electrode(Table):
-    """A conductor inside the box, held at one potential."""
+    """A conductor inside the box, with a given potential or a given current."""
 
     name: Name
     region: FieldValue
-    potential: FaceValue
+    potential: MaybeFaceValue = None
     smooth: bool = False
     stern_length: Scalar = 0.0
+    capacitance: MaybeScalar = None
+    current: MaybeFaceValue = None
 
 
 class Solid(Table):

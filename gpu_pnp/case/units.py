@@ -64,6 +64,10 @@ class Scales:
             "source": concentration / time,
             "flux": concentration * length / time,
             "surface charge": FARADAY * concentration * length,
+            "capacitance": FARADAY * concentration * length / self.thermal_voltage,
+            "current": FARADAY * concentration * length**3 / time,
+            "current per length": FARADAY * concentration * length**2 / time,
+            "current per area": FARADAY * concentration * length / time,
             "volume": 1 / (concentration * AVOGADRO),
             "energy": FARADAY * self.thermal_voltage,
         }.get(kind, 1.0)

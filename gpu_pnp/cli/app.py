@@ -126,6 +126,45 @@ def converge(
     return Converge(case, accuracy)
 
 
+@_study_command
+def impedance(
+    case: "Case",
+    terminal: Annotated[str, typer.Option(help="The face or electrode to drive.")],
+    frequencies: Annotated[
+        str, typer.Option(metavar="FROM:TO:COUNT", help="In Hz, evenly in the logarithm. Or A,B,C.")
+    ],
+) -> "Study":
+    """Find a terminal's impedance spectrum about the steady state."""
+    from gpu_pnp.studies.impedance import Impedance
+
+    return Impedance(case, terminal, frequencies)
+
+
+@app.command()
+def effective(
+    case: Annotated[Path, typer.Argument(metavar="CASE", help="A TOML case file, or a scan.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="A result store to write.")
+    ] = None,
+    axis: Annotated[list[str] | None, typer.Option(help="Only these, as in x,z.")] = None,
+    labels: Annotated[str | None, typer.Option(help="Of a scan's pores, as in 0 or 0,2.")] = None,
+    threshold: Annotated[str | None, typer.Option(help="The pores' grey values: LOW,HIGH.")] = None,
+    axes: Annotated[str | None, typer.Option(help="A scan's axis order; xyz by default.")] = None,
+    backend: Backend = "auto",
+    settings: Settings = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Find porosity, tortuosity factors, conductivity and transference numbers."""
+    from gpu_pnp.cli import cases, solving
+    from gpu_pnp.studies.effective import Effective
+
+    options = {"labels": labels, "threshold": threshold, "axes": axes}
+    study = Effective(cases.read_case_or_scan(case, settings, options), axis)
+    solving.carry_out(study, case, out, backend, resume, overwrite, as_json)
+
+
 @app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="The example to print.")] = None,

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,24 +14,49 @@ from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.load import load_case
 from gpu_pnp.case.overrides import parse_value
+from gpu_pnp.case.readers.pictures import PICTURES, TIFFS
+from gpu_pnp.case.readers.voxels import NUMPY, RAW
+from gpu_pnp.case.scan import scan_case
 from gpu_pnp.case.schema import Tables
 from gpu_pnp.case.values import number_and_unit
 from gpu_pnp.cli.console import note
 from gpu_pnp.errors import InputError
 from gpu_pnp.parallel.world import world
-from gpu_pnp.simulation.solution import select_backend
+from gpu_pnp.simulation.solution import select_backend, warn
 from gpu_pnp.studies.series import in_one_unit
 
 
-def read_case(path: Path, settings: list[str] | None) -> Case:
+def _overrides(settings: list[str] | None) -> dict[str, Any]:
     overrides = {}
+    for setting in settings or []:
+        key, equals, text = setting.partition("=")
+        if not (equals and key.strip()):
+            raise InputError(f"--set takes KEY=VALUE, as in time.dt=1e-3, not {setting!r}.")
+        overrides[key] = parse_value(text)
+    return overrides
+
+
+def read_case(path: Path, settings: list[str] | None) -> Case:
     with world().together():
-        for setting in settings or []:
-            key, equals, text = setting.partition("=")
-            if not (equals and key.strip()):
-                raise InputError(f"--set takes KEY=VALUE, as in time.dt=1e-3, not {setting!r}.")
-            overrides[key] = parse_value(text)
-        return load_case(path, overrides)
+        return load_case(path, _overrides(settings))
+
+
+def read_case_or_scan(
+    path: Path, settings: list[str] | None, options: dict[str, str | None]
+) -> Case:
+    given = {
+        key: text if key == "axes" else text.split(",") for key, text in options.items() if text
+    }
+    if not (path.is_dir() or path.suffix.lower() in (*NUMPY, *TIFFS, *PICTURES, *RAW)):
+        if given:
+            raise InputError(f"--{next(iter(given))} is for a scan. A case file has its own keys.")
+        return read_case(path, settings)
+    if not given.keys() & {"labels", "threshold"}:
+        raise InputError(f"Say which values of {path} are the pores, as in --labels 0.")
+    with world().together():
+        case, notes = scan_case(path, given)
+    warn(notes)
+    return case.updated(_overrides(settings)) if settings else case
 
 
 def parse_vary(texts: list[str]) -> tuple[dict[str, list[float]], None, list[str | None]]:

@@ -25,6 +25,8 @@ def _number(option: str, text: str, like: xr.DataArray) -> float:
 
 def plot(path: Path, out: Path, species: list[str], slices: list[str], when: str | None) -> None:
     with reading_result(path) as result:
+        if (slices or when) and "potential" not in result:
+            raise InputError("This result has no fields, so leave out --slice and --time.")
         cuts = {}
         for text in (part for each in slices for part in each.split(",")):
             axis, equals, position = (part.strip() for part in text.partition("="))

@@ -56,6 +56,13 @@ class Measures:
         """A field of its own, for the caller to change."""
         return self._product(self._relative, self._domain.field())
 
+    def ramp(self, axis: int, out: Array) -> None:
+        """From 1 at the low end of an axis to 0 at the high end."""
+        tables = [np.ones(line.cells) for line in self.mesh.lines]
+        line = self.mesh.lines[axis]
+        tables[axis] = 1 - (line.centres - line.origin) / line.size
+        self._product(tables, out)
+
     @cached_property
     def volumes(self) -> FieldOrConstant:
         return 1.0 if self.mesh.is_uniform else self.new_volumes()

@@ -137,6 +137,13 @@ class Mesh:
             found[1] = self._metric(self.lines[1].faces)
         return tuple(found)
 
+    def conductance(self, axis: int) -> float:
+        """Of the empty box along an axis, at unit conductivity."""
+        line, metrics = self.lines[axis], self.face_metrics[axis]
+        area = math.prod(each.sum() for n, each in enumerate(self.measures) if n != axis)
+        with np.errstate(divide="ignore"):
+            return float(area / (line.widths / 2 @ (1 / metrics[:-1] + 1 / metrics[1:])))
+
     # ---- The units that the equations are written in
 
     @cached_property

@@ -14,12 +14,13 @@ from gpu_pnp.physics.state import State
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Totals and extremes of a state: arrays by species, and `charge` by terminal."""
+    """Totals and extremes of a state: arrays by species, and then by terminal."""
 
     mass: HostArray
     least: HostArray
     most: HostArray
     charge: HostArray
+    terminal_potential: HostArray
     energy: float
     energy_noise: float
     potential_change: float  # 2-norm, against the state before
@@ -33,7 +34,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
     holds the potentials fixed. In this form an error in psi only enters squared.
     """
     domain, poisson, fluid = problem.domain, problem.poisson, problem.geometry.fluid
-    poisson.set_time(time)
+    poisson.set_time(time, state.levels)
     field = {
         "potential": state.potential,
         "potential_before": before.potential,
@@ -44,9 +45,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
     for species, density in zip(problem.species, state.densities, strict=True):
         ion = {"density": density, "valence": species.valence, "excess": species.excess.at(time)}
         calls.append(Call("species_totals", {**ion, "potential": state.potential, "fluid": fluid}))
-    for terminal in poisson.terminals:
-        arguments = {**terminal.arguments, "potential": state.potential}
-        calls.append(Call("terminal_totals", arguments, terminal.box))
+    calls += [terminal.totals(state.potential) for terminal in poisson.terminals]
     with domain.work.borrow(2 * problem.model.crowded) as work:
         if work:
             problem.packing(state, work[0])
@@ -57,7 +56,8 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
 
     count = len(problem.species)
     mass, ionic, size, most, least = np.array(rest[:count]).T
-    charge, boundary = np.array(rest[count : count + len(poisson.terminals)]).reshape(-1, 2).T
+    by_terminal = np.array(rest[count : count + len(poisson.terminals)])
+    charge, boundary, potential, weight = by_terminal.reshape(-1, 4).T
     crowding = rest[-1][0] if problem.model.crowded else 0.0
     integral = domain.mesh.integral
     energy = integral(sum(ionic.tolist()) + fixed - stored + sum(boundary.tolist()) + crowding)
@@ -70,6 +70,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
         0 - least,
         most,
         integral(charge),
+        potential / weight,
         energy,
         noise,
         math.sqrt(change),

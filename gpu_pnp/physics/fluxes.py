@@ -1,5 +1,6 @@
 """Face fluxes and dissipation, computed on request."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class FrozenForces(NamedTuple):
 
     forces: Forces
     potential_time: float
+    levels: Sequence[float] = ()  # see `State`
 
 
 def _require_finite(species: GridSpecies, total: float) -> None:
@@ -27,17 +29,24 @@ def _require_finite(species: GridSpecies, total: float) -> None:
         )
 
 
+def connect_openings(
+    problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces, step: TimeStep
+) -> None:
+    if species.openings:
+        problem.poisson.set_time(frozen.potential_time, frozen.levels)
+        with problem.domain.work.borrow(2) as (rhs, g):
+            rhs.fill(0)
+            problem.transport.assemble(
+                species, frozen.forces, step, Guess(density, density), rhs, g
+            )
+
+
 def _wall_flows(
     problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
 ) -> tuple[HostArray, HostArray]:
     """Leaves each opening's `net` as a rate."""
     transport, domain = problem.transport, problem.domain
-    if species.openings:
-        problem.poisson.set_time(frozen.potential_time)
-        guess = Guess(density, density)
-        with domain.work.borrow(2) as (rhs, g):
-            rhs.fill(0)
-            transport.assemble(species, frozen.forces, TimeStep(1.0), guess, rhs, g)
+    connect_openings(problem, species, density, frozen, TimeStep(1.0))
     flows = domain.measure_all([opening.inflow_call(density) for opening in species.openings])
     _require_finite(species, float(np.sum(flows)))
     return transport.rates(species, flows, 1.0)

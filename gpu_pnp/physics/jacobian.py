@@ -13,13 +13,14 @@ its rounding would hide all else.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpu_pnp.backends.base import Array, FieldOrConstant, Launch, in_turn
 from gpu_pnp.physics.openings import Reservoir
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
+from gpu_pnp.physics.terminals import Terminal
 from gpu_pnp.physics.transport import Forces, TimeStep
 
 
@@ -139,6 +140,7 @@ class Carrier:
         base: FieldOrConstant,
         out: Array,
         current: tuple[float, Array] | None,
+        stores: bool = True,
     ) -> list[Launch]:
         """out = base - this species' row times the change. `current` comes with its storage."""
         domain, (shared_storage, total) = self._problem.domain, current or (0.0, out)
@@ -153,15 +155,28 @@ class Carrier:
                 near=self._near,
                 far=self._far,
                 amount=self.amount,
-                storage=self.storage,
+                storage=self.storage if stores else 0.0,
                 base=base,
-                shared_storage=shared_storage,
+                shared_storage=shared_storage * stores,
             )
         ]
-        for each, leaving, ties, grip in self.contacts:
-            faces = {"cells": each.terminal.cells, "leaving": leaving, "ties": ties, "grip": grip}
-            launches.append(domain.bind("linear_drain", None, each.terminal.box, **shared, **faces))
-        return launches
+        return launches + [self._draining(each, shared) for each in self.contacts]
+
+    def _draining(self, contact: Contact, shared: dict[str, Any]) -> Launch:
+        terminal = contact.reservoir.terminal
+        faces = {"leaving": contact.leaving, "ties": contact.ties, "grip": contact.grip}
+        bind = self._problem.domain.bind
+        return bind("linear_drain", None, terminal.box, **shared, **faces, cells=terminal.cells)
+
+    def drain_through(
+        self, terminal: Terminal, change: Array, fields: Unknowns, out: Array, current: Array
+    ) -> None:
+        """Subtracts what the change lets out through one terminal, and its charge."""
+        shared = {"change": change, "potential": fields.potential, "crowding": fields.crowding}
+        shared |= {"valence": self.valence, "carried": self.valence, "out": out, "current": current}
+        for contact in self.contacts:
+            if contact.reservoir.terminal is terminal:
+                self._draining(contact, shared)()
 
 
 class Jacobian:
@@ -289,12 +304,16 @@ class Jacobian:
         rows: Unknowns,
         current: Array | None = None,
         from_zero: bool = False,
+        stores: bool = True,
     ) -> list[Launch]:
+        """Unless it `stores`, only the flows count."""
         fields = [each for each in change[1:] if not isinstance(each, float)]
         launches: list[Launch] = [partial(self._domain.exchange, each) for each in fields]
         for carrier, ion, row in zip(self.carriers, change.ions, rows.ions, strict=True):
             base = 0.0 if from_zero else row
-            launches += carrier.subtracting(ion, change, base, row, self._with_storage(current))
+            launches += carrier.subtracting(
+                ion, change, base, row, self._with_storage(current), stores
+            )
         return launches
 
     def subtracting_ions(self, ions: Sequence[Array], rows: Unknowns) -> list[Launch]:

@@ -23,7 +23,7 @@ def _shape(model: Model) -> Hashable:
 
 def _permittivity(model: Model) -> Hashable:
     kappas = _identities(model.kappa, *(body.kappa for body in model.dielectrics))
-    return kappas, tuple(each.stern_length for each in model.conductors)
+    return kappas, tuple((each.stern_length, each.capacitance) for each in model.conductors)
 
 
 def _charge(model: Model) -> Hashable:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 
-from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
-from gpu_pnp.case.model import Model
+import numpy as np
+
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch
+from gpu_pnp.case.model import Conductor, Model, Wall
 from gpu_pnp.errors import SolverError, error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
@@ -46,18 +48,31 @@ class Poisson:
             faces = kept.with_permittivity(f"electrode {number}", measure)
             self.electrodes.append(ElectrodeTerminal(geometry, conductor, faces))
         self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
+        tables: list[Wall | Conductor] = [*model.walls, *model.conductors]
+        self.thin_layers = [
+            t for t, of in zip(self.terminals, tables, strict=True) if of.capacitance
+        ]
         self.applied_share = 1.0  # below 1 only while a steady solve ramps the potentials up
 
         fixed = {wall.name: wall.stern_length for wall in model.walls if wall.potential is not None}
+        for wall in model.walls:
+            if wall.capacitance:  # as a gap beyond the face, which may be less than none
+                fixed[wall.name] = (
+                    self.most_kappa / wall.capacitance - domain.mesh.unit_widths[wall.axis] / 2
+                )
         self._axes = laplacian_axes(domain.mesh, fixed)
         # Transposing a single line would put all of it on one rank.
         spread_out = domain.total_cells // domain.cells[0] >= domain.communicator.size
         plain = isinstance(self.kappa, float) and domain.mesh.is_uniform
+        plain &= not (geometry.has_solids and any(wall.capacitance for wall in model.walls))
         self.direct = plain and can_transform(self._axes) and spread_out
         self._transforms = Plans(self._plan_transform)
         self.set_time(0.0)
 
-    def set_time(self, time: float) -> None:
+    def set_time(self, time: float, levels: Sequence[float] = ()) -> None:
+        """`levels` are the potentials of the terminals that have a given current. They stay."""
+        for slot, level in zip(self._model.currents, levels, strict=False):
+            self.terminals[slot].level = level
         for terminal in self.terminals:
             terminal.set(time, self.applied_share)
 
@@ -154,6 +169,19 @@ class Poisson:
         """The largest magnitude among the terminals' potentials, as last set."""
         extents = self._domain.measure_all([each.applied_extent() for each in self.terminals])
         return max((max(each[3:]) for each in extents), default=0.0)
+
+    def charges(self, potential: Array) -> HostArray:
+        """On each terminal, as last set."""
+        totals = self._domain.measure_all([each.totals(potential) for each in self.terminals])
+        return np.array([self._domain.mesh.integral(each[0]) for each in totals])
+
+    def potential_beside(self, slot: int, potential: Array) -> float:
+        """Its mean over the cells at a terminal."""
+        call = self.terminals[slot].totals(potential)
+        *_, total, weight = self._domain.measure_all(
+            [call._replace(arguments=call.arguments | {"held": 0.0})]
+        )[0]
+        return total / weight
 
     def charge_on_walls(self) -> float:
         calls = [Call("statistics", {"x": wall.surface}, wall.box) for wall in self.walls]

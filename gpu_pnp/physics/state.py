@@ -15,6 +15,9 @@ class State:
         self.potential = domain.field()
         self.crowding: FieldOrConstant = domain.field() if crowded else 0.0  # -ln(1 - sum volume c)
         self.gained: HostArray | None = None  # see `Ledger`; None where nobody kept count
+        # Of the terminals that have a given current.
+        self.levels: Sequence[float] = ()
+        self.charges: Sequence[float] = ()
 
     @property
     def potentials(self) -> list[Array]:
@@ -28,7 +31,7 @@ class State:
     def copy_from(self, other: "State") -> None:
         for mine, theirs in zip(self.fields, other.fields, strict=True):
             mine[...] = theirs
-        self.gained = other.gained
+        self.gained, self.levels, self.charges = other.gained, other.levels, other.charges
 
     def extrapolate(
         self, now: Sequence[Array], before: Sequence[Array], extrapolation: float

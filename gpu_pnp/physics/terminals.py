@@ -18,6 +18,8 @@ from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.grid.walls import WallFaces
 
+_LEAST_WEIGHT = 1e-30  # so that a wall of no area still has a mean potential
+
 
 class Terminal:
     """D = conductance (applied - psi) + surface, through faces of the listed `cells`."""
@@ -25,13 +27,16 @@ class Terminal:
     cells: Array
     conductance: Array
     depth: Array
+    weight: Array  # of each face, in the mean potential
+    is_held = True  # whether it has a potential, which may be one that a given current calls for
 
     def __init__(self, geometry: Geometry, cells: HostArray) -> None:
         self._domain = geometry.domain
         self.box = Box.line(cells.size)
         self.cells = geometry.as_list(cells)
         self.applied, self.surface, self.supply = (self.allocate() for _ in range(3))
-        self._setting: tuple[float, float] | None = None
+        self.level = 0.0  # added to the case's potential
+        self._setting: tuple[float, float, float] | None = None
         self._timed = False
 
     def allocate(self) -> Array:
@@ -42,7 +47,7 @@ class Terminal:
 
     def set(self, time: float, share: float) -> None:
         """Take the values at `time`, with `share` of the applied potential."""
-        setting = (time if self._timed else 0.0, share)
+        setting = (time if self._timed else 0.0, share, self.level)
         if setting != self._setting:
             self._setting = None
             self._load(time, share)
@@ -53,6 +58,11 @@ class Terminal:
     def arguments(self) -> dict[str, Any]:
         names = ("cells", "conductance", "applied", "surface", "depth")
         return {name: getattr(self, name) for name in names}
+
+    def totals(self, potential: Array) -> Call:
+        """The charge, the share of the free energy, and the two sums of the mean potential."""
+        extra = {"potential": potential, "weight": self.weight, "held": float(self.is_held)}
+        return Call("terminal_totals", self.arguments | extra, self.box)
 
     def applied_extent(self) -> Call:
         return Call("statistics", {"x": self.applied}, self.box)
@@ -90,8 +100,17 @@ class WallTerminal(Terminal):
                 [(f"boundary.{wall.name}", "has no area, since the cross-section is 0 there.")]
             )
         inside, per_length = kappa.wall_resistances(self.faces)
-        fixed = wall.potential is not None
-        self.conductance = as_list(fixed * area / (inside + wall.stern_length * per_length))
+        self.is_held = wall.potential is not None
+        conductance = self.is_held * area / (inside + wall.stern_length * per_length)
+        if wall.capacitance:
+            wet = self.faces.wetted.area
+            conductance = (
+                conductance * (1 - wet / np.where(area > 0, area, 1)) + wall.capacitance * wet
+            )
+        self.conductance, self.weight = (
+            as_list(conductance),
+            as_list(np.maximum(area, _LEAST_WEIGHT)),
+        )
         self.depth = as_list(np.where(area > 0, inside, 0) / np.where(area > 0, area, 1))
         self._area, self.open_area = as_list(area), as_list(self.faces.wetted.area)
         self.aperture = as_list(self.faces.aperture)
@@ -101,7 +120,7 @@ class WallTerminal(Terminal):
         self._timed = potential.timed or wall.surface_charge.timed
 
     def _load(self, time: float, share: float) -> None:
-        self.applied[...] = share * self._potential.at(time)
+        self.applied[...] = share * (self._potential.at(time) + self.level)
         self.surface[...] = self._area * self._charge.at(time)
 
 
@@ -119,7 +138,11 @@ def electrode_faces(
     cells, rows = np.unique(pieces.cells, return_inverse=True)
     if not sum(geometry.domain.communicator.gather(cells.size)):
         raise CaseError([(conductor.region.key, "touches no cell outside the electrodes.")])
-    conductance = np.bincount(rows, pieces.area / resistance, cells.size).astype(float)
+    each = pieces.area / resistance
+    if conductor.capacitance:
+        is_wet = geometry.values_at(geometry.fluid, pieces.cells) > 0
+        each = np.where(is_wet, conductor.capacitance * pieces.area, each)
+    conductance = np.bincount(rows, each, cells.size).astype(float)
     body = np.flatnonzero(geometry.materials.labels == number)
     own = body[geometry.measures.is_own(body)]
     return ElectrodeFaces(pieces, cells, geometry.as_list(conductance), geometry.as_list(own))
@@ -131,17 +154,17 @@ class ElectrodeTerminal(Terminal):
     def __init__(self, geometry: Geometry, conductor: Conductor, faces: ElectrodeFaces) -> None:
         super().__init__(geometry, faces.cells)
         self.pieces, self.conductance, self._body = faces.pieces, faces.conductance, faces.body
-        self.depth = self.allocate()
+        self.depth, self.weight = self.allocate(), self.conductance
         self.conductor, self._timed = conductor, conductor.potential.timed
-        self._level = 0.0
+        self._applied = 0.0
 
     def _load(self, time: float, share: float) -> None:
         potential = self.conductor.potential
-        self._level = share * potential.uniform_value(time)
-        if not np.isfinite(self._level):
+        self._applied = share * (potential.uniform_value(time) + self.level)
+        if not np.isfinite(self._applied):
             raise CaseError([(potential.key, f"is not finite at t = {time:.6g}.")])
-        self.applied.fill(self._level)
+        self.applied.fill(self._applied)
 
     def fill_conductors(self, potential: Array) -> None:
         """The solvers leave a conductor's own cells alone; this shows its potential there."""
-        potential.reshape(-1)[self._body] = self._level
+        potential.reshape(-1)[self._body] = self._applied

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,8 @@ class ControlMemory:
     typical: list[float] = field(default_factory=list)  # the largest mean c so far
     spread: list[float] = field(default_factory=list)  # the largest range of c so far
     potential_change: float = 0.0  # in the last step, as a root mean square
+    # The least and the most potential across each capacitance so far.
+    drops: list[list[float]] = field(default_factory=list)
 
 
 class StepControl:
@@ -127,7 +130,40 @@ class StepControl:
         typical = np.maximum(self.memory.typical, found.mass / volume)
         return typical.tolist(), np.maximum(self.memory.spread, found.most - found.least).tolist()
 
-    def judge(self, now: State, target: State, dt: float, found: Diagnostics) -> bool:
+    @cached_property
+    def _capacitances(self) -> dict[int, float]:
+        """Whole ones, by their place among the terminals."""
+        poisson, domain = self._problem.poisson, self._problem.domain
+        calls = [Call("statistics", {"x": t.conductance}, t.box) for t in poisson.thin_layers]
+        return {
+            poisson.terminals.index(terminal): domain.mesh.integral(totals[0])
+            for terminal, totals in zip(poisson.thin_layers, domain.measure_all(calls), strict=True)
+            if totals[0] > 0
+        }
+
+    def _layer_error(
+        self, before: Diagnostics, found: Diagnostics
+    ) -> tuple[float, list[list[float]]]:
+        """A capacitance charges with next to no change of c. Also returns the new `drops`."""
+        if not (capacitances := self._capacitances):
+            return 0.0, []
+        start, middle, end = (
+            charges[list(capacitances)] / list(capacitances.values())
+            for charges in (before.charge, self._scheme.middle_charges, found.charge)
+        )
+        seen = np.array([start, end, *self.memory.drops])
+        least, most = seen.min(axis=0), seen.max(axis=0)
+        bend = abs(end - start - (middle - start) / self._scheme.fraction).max()
+        pending = _PREDICTED_SHARE * self._change_of_potential(found)
+        signal = max((most - least).max(), pending) + self._noise_floor * (1 + abs(end).max())
+        return float(bend / signal), [least.tolist(), most.tolist()]
+
+    def _change_of_potential(self, found: Diagnostics) -> float:
+        return found.potential_change / math.sqrt(self._problem.domain.total_cells)
+
+    def judge(
+        self, now: State, target: State, dt: float, before: Diagnostics, found: Diagnostics
+    ) -> bool:
         """Whether the step stands. Either way, this sets the next one's length.
 
         Errors count against c itself, but also against the range of c, so that a small signal
@@ -147,6 +183,10 @@ class StepControl:
             if usual > 0
         ]
         error = max((each[0] for each in self._problem.domain.measure_all(calls)), default=0.0)
+        layer_error, drops = self._layer_error(before, found)
+        if layer_error > error:  # the field's own share of a charge jumps with the potential
+            fastest = self._problem.relaxation_time(now, 0.0)
+            error = max(error, min(layer_error, self._schedule.tolerance * (dt / fastest) ** 2))
         ratio = error / self._schedule.tolerance
         factor = min(max(0.85 / math.sqrt(max(ratio, 1e-12)), 0.1), 5.0)
         if ratio > 1:
@@ -154,6 +194,6 @@ class StepControl:
             return False
         # A step cut short by a save says little against the length that was planned.
         planned = self.memory.dt if factor >= 1 else 0.0
-        change = found.potential_change / math.sqrt(self._problem.domain.total_cells)
-        self.memory = ControlMemory(max(factor * dt, planned), typical, spread, change)
+        change = self._change_of_potential(found)
+        self.memory = ControlMemory(max(factor * dt, planned), typical, spread, change, drops)
         return True

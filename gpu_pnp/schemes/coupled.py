@@ -5,6 +5,7 @@ conserve mass and stay non-negative however far the iteration has got. That solv
 a species that Newton's steps leave unbalanced.
 """
 
+import gc
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -16,6 +17,7 @@ from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import LARGEST_SPAN, Forces, TimeStep
+from gpu_pnp.schemes.currents import CurrentControl
 from gpu_pnp.schemes.moves import CLOSE_ONLY, LOOSE, Flows, Moves
 from gpu_pnp.schemes.newton import Newton
 
@@ -36,14 +38,20 @@ class CoupledSolver:
         self._problem, self._moves_potential = problem, moves_potential
         self.ledger = Ledger(problem, initial)
         self.finest_tolerance = max(10 * problem.criterion.rtol, 200 * problem.domain.epsilon)
+        self.currents = CurrentControl(problem, self.finest_tolerance)
+        # Ions aim to fill a little less than a cell, so that any answer is packed below 1.
+        self.margin = 10 * self.finest_tolerance
         self.iterations = 0  # of every linear solve so far; a multigrid cycle counts as one
         self.rounds = 0
         self.on_round: RoundObserver | None = None
 
     @cached_property
     def _newton(self) -> Newton:
-        # Ions aim to fill a little less than a cell, so that any answer is packed below 1.
-        return Newton(self._problem, self.ledger, self._moves_potential, 10 * self.finest_tolerance)
+        return Newton(self._problem, self.ledger, self._moves_potential, self.margin)
+
+    def release_memory(self) -> None:
+        vars(self).pop("_newton", None)
+        gc.collect()  # its parts refer to each other
 
     def step(self, start: State, state: State, time: float, dt: float, tolerance: float) -> Flows:
         """A step that ends at `time`."""

@@ -33,6 +33,7 @@ class Report:
     inflow: HostArray
     iterations: int
     first_order: bool = False
+    charging: HostArray | float = 0.0  # by terminal, the mean rate over the last step
 
 
 class Integrator:
@@ -42,6 +43,7 @@ class Integrator:
         self.problem, self.schedule = problem, schedule
         self.now, self.before = problem.initial_state(), problem.new_state()
         self.solver = CoupledSolver(problem, self.now, schedule.scheme != "semi-implicit")
+        self.solver.currents.start_uncharged(self.now)
         self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
         self.control: StepControl | None = None
         self.report: Report
@@ -67,7 +69,10 @@ class Integrator:
             rare["gained"] = gained.tolist()
         if self.forced_at != self.report.time:
             rare["forced_at"] = self.forced_at
+        if self.now.levels:
+            rare |= {"levels": self.now.levels, "charges": self.now.charges}
         return rare | {
+            "charging": np.asarray(self.report.charging).tolist(),
             "time": self.report.time,
             "last_dt": self.last_dt,
             "control": self.control and asdict(self.control.memory),
@@ -82,10 +87,13 @@ class Integrator:
         self.steps, self.last_dt = steps, scalars["last_dt"]
         load(self.fields)
         self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
+        self.now.levels, self.now.charges = scalars.get("levels", ()), scalars.get("charges", ())
         self.forced_at = scalars.get("forced_at", scalars["time"])
         self._restart(scalars["time"])
-        inflow = np.array(scalars["inflow"])
-        self.report = replace(self.report, inflow=inflow, iterations=scalars["iterations"])
+        inflow, charging = np.array(scalars["inflow"]), np.array(scalars.get("charging", 0.0))
+        self.report = replace(
+            self.report, inflow=inflow, charging=charging, iterations=scalars["iterations"]
+        )
         if self.control is not None and scalars["control"] is not None:
             self.control.memory = ControlMemory(**scalars["control"])
 
@@ -97,7 +105,9 @@ class Integrator:
 
     def _freeze_now(self) -> None:
         time = self.forced_at
-        self.frozen = FrozenForces(Forces(self.now.potential, self.now.crowding, time), time)
+        self.frozen = FrozenForces(
+            Forces(self.now.potential, self.now.crowding, time), time, self.now.levels
+        )
 
     def advance(self) -> Report:
         time, spent = self.report.time, self.solver.iterations
@@ -114,7 +124,10 @@ class Integrator:
         self.frozen, self.last_dt, self.forced_at = outcome.frozen, plan.dt, plan.forced_at
         self.steps += 1
         iterations = self.solver.iterations - spent
-        self.report = Report(plan.end, found, outcome.inflow, iterations, outcome.first_order)
+        charging = (found.charge - self.report.diagnostics.charge) / plan.dt
+        self.report = Report(
+            plan.end, found, outcome.inflow, iterations, outcome.first_order, charging
+        )
         return self.report
 
     def _extrapolation(self, dt: float) -> float:
@@ -150,7 +163,7 @@ class Integrator:
             except SolverError as error:
                 cause, control.memory.dt = str(error), dt / 5
                 continue
-            if control.judge(self.now, self.before, dt, found):
+            if control.judge(self.now, self.before, dt, self.report.diagnostics, found):
                 return plan, outcome, found
         shown = self.problem.model.show(dt, "time")
         raise SolverError(f"no step succeeds, down to dt = {shown}: {cause}")

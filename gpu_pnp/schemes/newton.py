@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from gpu_pnp.backends.base import FieldOrConstant, Launch, in_turn
+from gpu_pnp.backends.base import Launch, in_turn
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.linear.gmres import Gmres
 from gpu_pnp.physics.jacobian import Jacobian
@@ -17,6 +17,7 @@ from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, TimeStep
+from gpu_pnp.schemes import norm
 from gpu_pnp.schemes.levels import PoreLevels
 from gpu_pnp.schemes.preconditioner import BlockPreconditioner
 
@@ -102,7 +103,8 @@ class Newton:
         )
         self._precondition()
         self.cycles += preconditioner.cycles
-        self._set_weights()
+        weights = norm.weights(self._problem, jacobian, self._per_ion, self._unit)
+        self._parts = norm.packing(self._fields, weights, self._gmres.parts)
         whole = self._largest([Call("gmres_pack", each | {"sign": 1.0}) for each in self._parts])
         energy = abs(self._problem.valences).max() * min(size, _LARGE_POTENTIAL)
         round_off = _ROUNDINGS * domain.epsilon * (1 + float(energy))
@@ -118,24 +120,6 @@ class Newton:
 
     def _largest(self, calls: list[Call]) -> float:
         return max(each[0] for each in self._domain.measure_all(calls))
-
-    def _set_weights(self) -> None:
-        """An ion counts by its share of the ions in a cell, as long as those screen at all."""
-        problem, carriers, per_ion = self._problem, self._jacobian.carriers, self._per_ion
-        floor = problem.poisson.least_kappa / max(problem.mesh.size) ** 2
-        ions = [(1.0, each.density) for each in carriers if each.valence]
-        self._domain.combine(per_ion, (floor, 1.0), *ions)
-        own = self._domain.own(per_ion)
-        own[...] = 1 / own
-        weights: list[tuple[FieldOrConstant, FieldOrConstant]] = [
-            (each.density, per_ion if each.valence else each.volume) for each in carriers
-        ]
-        weights += [(1.0, 1 / self._unit)] * self._jacobian.moves_potential
-        weights += [(1.0, 1.0)] * problem.model.crowded
-        self._parts = [
-            {"x": field, "a": a, "b": b, "part": part}
-            for field, (a, b), part in zip(self._fields, weights, self._gmres.parts, strict=True)
-        ]
 
     def _multiplying(self) -> Launch:
         """GMRES's vector times the Jacobian, and then the preconditioner."""

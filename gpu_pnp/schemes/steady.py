@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.budget import require_balance
@@ -100,9 +101,49 @@ class SteadySolver:
             self.problem.species, self.start.densities, self._sealed, strict=True
         ):
             require_balance(self.problem, species, density, sealed, slowest_change)
-        flows, self.coupled.on_round = None, on_round
-        if warm:
-            flows = self._attempt()
+        self.coupled.on_round = on_round
+        flows = (
+            self._with_given_currents(warm) if self.problem.model.currents else self._settle(warm)
+        )
+        self.current_noise = current_noise(self.problem, flows.gross_flow)
+        found = diagnose(self.problem, self.state, self.state, 0.0)
+        return Report(math.inf, found, flows.inflow, self.coupled.iterations)
+
+    def _with_given_currents(self, warm: bool) -> Flows:
+        """A terminal that blocks all ions floats, and stays uncharged."""
+        problem, control = self.problem, self.coupled.currents
+        walls, slots, given = problem.model.walls, control.slots, control.given(0.0)
+        open_slots = [
+            n for n, wall in enumerate(walls) if any(problem.valences[[*wall.reservoirs]])
+        ]
+        conducts = np.isin(slots, open_slots)
+        for slot, current in problem.model.currents.items():
+            if slot in open_slots:
+                is_possible = bool(set(open_slots) - set(slots)) or any(w.fluxes for w in walls)
+            else:
+                is_possible = current.constant == 0 and not (
+                    slot < len(walls) and walls[slot].fluxes
+                )
+            if not is_possible:
+                fault = (
+                    "a steady current needs a reservoir here, and one elsewhere with a potential"
+                )
+                raise CaseError([(current.key, f"{fault}. Give this a potential, or use `run`.")])
+        solved: list[Flows] = []
+
+        def excess() -> tuple[HostArray, HostArray]:
+            solved.append(self._settle(warm or bool(solved)))
+            conducted = (problem.valences @ solved[-1].inflow)[slots]
+            charges = problem.poisson.charges(self.state.potential)[slots]
+            return np.where(conducts, conducted - given, charges), conducts * abs(given)
+
+        beside = [problem.poisson.potential_beside(slot, self.state.potential) for slot in slots]
+        control.solve(self.state, beside if warm else [0.0] * len(slots), 0.0, excess)
+        return solved[-1]
+
+    def _settle(self, warm: bool) -> Flows:
+        """With the potentials as they are set."""
+        flows = self._attempt() if warm else None
         if flows is None:
             try:
                 flows = self._ramp_potentials()
@@ -116,11 +157,7 @@ class SteadySolver:
                 ) from None
             finally:
                 self.problem.poisson.applied_share = 1.0
-        if self._needs_repeats:
-            flows = self._repeat()
-        self.current_noise = current_noise(self.problem, flows.gross_flow)
-        found = diagnose(self.problem, self.state, self.state, 0.0)
-        return Report(math.inf, found, flows.inflow, self.coupled.iterations)
+        return self._repeat() if self._needs_repeats else flows
 
     def _ramp_potentials(self) -> Flows:
         """From no applied potential to all of it, in stages as long as will converge."""

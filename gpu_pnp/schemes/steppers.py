@@ -71,7 +71,7 @@ class SemiImplicit(Scheme):
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
         problem, solver = self.problem, self.solver
-        problem.poisson.set_time(interval.start)
+        problem.poisson.set_time(interval.start, now.levels)
         forces = Forces(now.potential, target.crowding, interval.end)
         if problem.model.crowded:
             # Crowding stays implicit: lagging it would let cells overfill.
@@ -79,10 +79,15 @@ class SemiImplicit(Scheme):
             flows = solver.step(now, target, interval.end, interval.dt, interval.tolerance)
         else:
             flows, target.gained = self._move_ions(now, before, target, forces, interval), None
-        solver.iterations += problem.poisson.solve(
-            target.densities, interval.end, now.potential, target.potential
-        )
-        return Outcome(flows.inflow, FrozenForces(forces, interval.start))
+
+        def find_potential() -> HostArray:
+            solver.iterations += problem.poisson.solve(
+                target.densities, interval.end, now.potential, target.potential
+            )
+            return flows.inflow
+
+        solver.currents.step(now, target, interval.end, interval.dt, find_potential)
+        return Outcome(flows.inflow, FrozenForces(forces, interval.start, now.levels))
 
     def _move_ions(
         self, now: State, before: State, target: State, forces: Forces, interval: Interval
@@ -118,11 +123,15 @@ class Implicit(Scheme):
                 raise
             inflow = self._continue_in_dt(start, safe, target, interval, error)
         forces = Forces(target.potential, target.crowding, interval.end)
-        return Outcome(inflow, FrozenForces(forces, interval.end))
+        return Outcome(inflow, FrozenForces(forces, interval.end, target.levels))
 
     def _solve(self, start: State, target: State, interval: Interval, share: float) -> HostArray:
         tolerance = interval.tolerance if share == 1 else ROUGH
-        return self.solver.step(start, target, interval.end, share * interval.dt, tolerance).inflow
+        solver, time, dt = self.solver, interval.end, share * interval.dt
+        tolerance *= not solver.currents.slots  # trials must be far finer than their differences
+        return solver.currents.step(
+            start, target, time, dt, lambda: solver.step(start, target, time, dt, tolerance).inflow
+        )
 
     @cached_property
     def _anchor(self) -> State:
@@ -166,6 +175,8 @@ class TwoStage(Scheme):
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
         self._first_stage = self.inner.step(now, before, self.middle, interval.first(self.fraction))
+        if self.problem.poisson.thin_layers:
+            self.middle_charges = self.problem.poisson.charges(self.middle.potential)
         return self.finish(now, target, interval)
 
     def finish(self, now: State, target: State, interval: Interval) -> Outcome:
@@ -211,6 +222,9 @@ class SecondOrder(TwoStage):
                 domain.combine(out, (signed / kept, out))
         first, second = (self.solver.ledger.gained(each) for each in (now, self.middle))
         self._second_start.gained = first + extrapolation * (second - first)
+        charges = zip(now.charges, self.middle.charges, strict=True)
+        self._second_start.charges = [old + extrapolation * (new - old) for old, new in charges]
+        self._second_start.levels = self.middle.levels
         stage = interval.last(GAMMA, extrapolation)
         target.extrapolate(self.middle.fields, now.fields, stage.extrapolation)
         return self._join(

@@ -69,7 +69,12 @@ def assess(
     )
     width = _uniform_width(problem, mesh) if mesh.is_uniform else width
     resolution = debye / width if width else math.inf
-    if unresolved is None and resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-8):
+    is_provided_for = problem.poisson.thin_layers and not layers and model.fixed_charge.uniform
+    if (
+        unresolved is None
+        and not is_provided_for
+        and resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-8)
+    ):
         unresolved = (
             f"The Debye length, {model.show(debye, 'length')}, spans only {resolution:.2g} cells, "
             "so double layers are unresolved and their charge will be too low. If they matter, "

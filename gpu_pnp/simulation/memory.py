@@ -23,10 +23,14 @@ class OutOfMemory(InputError):
     """The grid does not fit."""
 
 
+def _carriers(model: Model, moves_potential: bool) -> int:
+    return sum(bool(ion.valence * moves_potential or ion.volume) for ion in model.ions)
+
+
 def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> float:
     """The Jacobian, its preconditioner and GMRES."""
     moves_potential, axes = scheme != "semi-implicit", len(mesh.cells)
-    carriers = sum(bool(ion.valence * moves_potential or ion.volume) for ion in model.ions)
+    carriers = _carriers(model, moves_potential)
     unknowns = carriers + moves_potential + model.crowded
     block = 2 + hierarchy
     is_weighed = not mesh.is_uniform or model.has_cut_cells
@@ -35,6 +39,13 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
     vectors = basis_size(math.prod(mesh.cells)) + 1
     return fields + vectors * unknowns * 4 / np.dtype(model.settings.dtype).itemsize
+
+
+def response_bytes(model: Model, ranks: int) -> int:
+    """What complex unknowns add to a steady solve."""
+    mesh, size = Mesh.of(model), np.dtype(model.settings.dtype).itemsize
+    cells, unknowns = math.prod(mesh.cells), _carriers(model, True) + 1 + model.crowded
+    return unknowns * (4 * size + 4 * (basis_size(cells) + 1)) * cells // ranks
 
 
 def _transform_fields(model: Model, mesh: Mesh, backend: Backend, ranks: int) -> float:

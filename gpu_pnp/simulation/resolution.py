@@ -36,6 +36,7 @@ class Layer(NamedTuple):
     surface: Surface
     charge: HostArray
     length: HostArray  # the shortest Debye length within it
+    capacitance: float = 0.0  # of a terminal's, for small signals
 
 
 class _FlatLayer:
@@ -104,7 +105,7 @@ def foreseen_layers(problem: Problem, bulk: HostArray, end: float) -> Iterator[L
     poisson, geometry = problem.poisson, problem.geometry
     if not (problem.valences * bulk).any():
         return
-    flat = _FlatLayer(problem, bulk)
+    flat, screening = _FlatLayer(problem, bulk), float(problem.valences**2 @ bulk)
 
     def layer(name: str, surface: Surface, given: HostArray | float, stern: float | None) -> Layer:
         """`given` is a drop in potential, or without a Stern length, a charge."""
@@ -115,15 +116,19 @@ def foreseen_layers(problem: Problem, bulk: HostArray, end: float) -> Iterator[L
         table = math.sqrt(kappa) * flat.charge
         table = table if stern is None else flat.drop + stern * table / kappa
         return Layer(
-            name, surface.where(wet), *flat.at(np.broadcast_to(given, wet.shape)[wet], table, kappa)
+            name,
+            surface.where(wet),
+            *flat.at(np.broadcast_to(given, wet.shape)[wet], table, kappa),
+            0.0 if stern is None else kappa / (math.sqrt(kappa / screening) + stern),
         )
 
     blocking = [each for each in poisson.walls if not each.wall.reservoirs]
-    held = [each for each in blocking if each.wall.potential is not None]
-    drops = iter(_largest_drops(problem, [*held, *poisson.electrodes], end))
+    held = [each for each in blocking if each.is_held and not each.wall.capacitance]
+    electrodes = [each for each in poisson.electrodes if not each.conductor.capacitance]
+    drops = iter(_largest_drops(problem, [*held, *electrodes], end))
     for wall in held:
         yield layer(wall.wall.name, wall.faces.wetted, next(drops), wall.wall.stern_length)
-    for each in poisson.electrodes:
+    for each in electrodes:
         yield layer(each.conductor.name, each.pieces, next(drops), each.conductor.stern_length)
     for wall in blocking:
         if wall.wall.surface_charge.constant != 0:
@@ -187,6 +192,9 @@ def judge_layers(
     )
     if (debye / length) ** 2 > _ABSURD_PILE_UP:
         text += "Point ions pile up there without limit; consider a volume or a stern_length. "
+    if worst.capacitance:
+        near_zero = show(worst.capacitance, "capacitance")
+        text += f"To leave it off the grid, give it a capacitance ({near_zero} for small signals). "
     return Verdict(
         widest, text + grid_lines(problem.model, measures, ranks, surface, length / _CELLS_ADVISED)
     )
@@ -209,6 +217,8 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
     with domain.work.borrow(3) as (charge, screening, ratio):
         terms = zip(problem.valences.tolist(), state.densities, strict=True)
         domain.combine(charge, *terms, (1.0, poisson.fixed_charge.in_fluid(time, ratio)))
+        for terminal in poisson.thin_layers:
+            charge.reshape(-1)[terminal.cells] = 0.0
         problem.weighted_sum(state, squares.tolist(), screening)
         total, weighted = domain.measure(
             "layer_resolution",

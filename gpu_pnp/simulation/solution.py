@@ -12,6 +12,7 @@ from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.model import Model
 from gpu_pnp.errors import InputError, PnpWarning
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
@@ -67,6 +68,9 @@ class Solution(ABC):
     that stay on the device.
     """
 
+    def _further_bytes(self, model: Model) -> int:
+        return 0
+
     def __init__(
         self, case: Case, backend: str | BackendChoice, steady: bool, kept: Kept | None = None
     ) -> None:
@@ -79,7 +83,8 @@ class Solution(ABC):
         is_proven = kept.move_to(model)  # if so, it has fitted before, and part is still held
         ranks.gather(None)  # no rank may allocate while another still measures what is free
         with device.activated():
-            self._memory = bytes_needed(model, device, ranks.size, steady), device.free_memory()
+            needed = bytes_needed(model, device, ranks.size, steady) + self._further_bytes(model)
+            self._memory = needed, device.free_memory()
         with ranks.together():
             if self._memory[0] > self._memory[1] and not is_proven:
                 raise OutOfMemory(shortage(*self._memory, device))
@@ -143,8 +148,16 @@ class Solution(ABC):
 
     @property
     def current(self) -> dict[str, float]:
-        values = self.problem.valences @ self.report.inflow * self.factor("current")
-        return dict(zip(self.problem.model.terminals, values.tolist(), strict=True))
+        return self._by_terminal(self.problem.valences @ self.report.inflow, "current")
+
+    @property
+    def total_current(self) -> dict[str, float]:
+        values = self.problem.valences @ self.report.inflow + self.report.charging
+        return self._by_terminal(values, "current")
+
+    @property
+    def terminal_potential(self) -> dict[str, float]:
+        return self._by_terminal(self.report.diagnostics.terminal_potential, "potential")
 
     @property
     def inflow(self) -> HostArray:
@@ -153,8 +166,11 @@ class Solution(ABC):
 
     @property
     def charge(self) -> dict[str, float]:
-        values = self.report.diagnostics.charge * self.factor("charge")
-        return dict(zip(self.problem.model.terminals, values.tolist(), strict=True))
+        return self._by_terminal(self.report.diagnostics.charge, "charge")
+
+    def _by_terminal(self, values: HostArray, kind: str) -> dict[str, float]:
+        scaled = (values * self.factor(kind)).tolist()
+        return dict(zip(self.problem.model.terminals, scaled, strict=True))
 
     def species_fluxes(self, index: int) -> list[Array]:
         species, density = self.problem.species[index], self.state.densities[index]

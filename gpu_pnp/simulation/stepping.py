@@ -70,6 +70,15 @@ class Simulation:
         return self._solution.current
 
     @property
+    def total_current(self) -> dict[str, float]:
+        """With the displacement current, which is the rate at which `charge` grew."""
+        return self._solution.total_current
+
+    @property
+    def terminal_potential(self) -> dict[str, float]:
+        return self._solution.terminal_potential
+
+    @property
     def charge(self) -> dict[str, float]:
         return self._solution.charge
 

@@ -19,6 +19,8 @@ _HISTORIES = {
     "current": (("terminal",), "current", "conduction current into the box"),
     "charge": (("terminal",), "charge", "charge on the terminal"),
     "inflow": (("species", "terminal"), "inflow", "amount entering the box per time"),
+    "total_current": (("terminal",), "current", "current into the box, with displacement"),
+    "terminal_potential": (("terminal",), "potential", "mean potential of the terminal"),
 }
 VARIABLE_NAMES = (
     *_HISTORIES,
@@ -39,6 +41,8 @@ VARIABLE_NAMES = (
         for pattern in ("{}", "{}_face", "{}_edges", "flux_{}", "current_density_{}")
         for axis in "xyzr"
     ),
+    *("frequency", "impedance", "frequency_iterations", "axis", "porosity", "tortuosity_factor"),
+    *("blocked", "conductivity", "transference"),
     *("fluid_fraction", "cell_volume", "grid", "grid_cells", "grid_current", "grid_charge"),
     *(
         f"{kind}_{part}"

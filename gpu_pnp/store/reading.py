@@ -26,7 +26,7 @@ def open_result(path: Path) -> xr.Dataset:
         inner = next(path.glob(f"*/{COMMIT_FILE}"), None) if path.is_dir() else None
         raise InputError(f"{path} {problem}.{f' Did you mean {inner.parent}?' if inner else ''}")
     result = open_chunks(path, str(path))
-    if "potential" not in result:
+    if not {"potential", "porosity"} & set(result):
         raise InputError(f"{path} was stopped while it was being written. Finish it with --resume.")
     return result
 
@@ -36,7 +36,7 @@ def damage_to(path: Path, result: xr.Dataset) -> str | None:
     for name, variable in result.variables.items():
         chunks = zip(variable.shape, variable.encoding["chunks"], strict=True)
         for index in itertools.product(*(range(-(-count // size)) for count, size in chunks)):
-            key = f"{name}/{'.'.join(map(str, index))}"
+            key = f"{name}/{'.'.join(map(str, index)) or 0}"
             is_optional = "point" in variable.dims and key.startswith("flux_")
             if not (path / key).exists() and (not is_optional or result["converged"][index[0]]):
                 return f"{path} is damaged: the chunk {key} is missing."

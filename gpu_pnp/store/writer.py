@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.base import Array, Backend
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.world import world
 from gpu_pnp.physics.problem import Problem
@@ -27,8 +27,22 @@ def history_row(solution: Solution) -> dict[str, Any]:
         "mass": solution.mass,
         "min_concentration": solution.min_concentration,
         "current": list(solution.current.values()),
+        "total_current": list(solution.total_current.values()),
+        "terminal_potential": list(solution.terminal_potential.values()),
         "charge": list(solution.charge.values()),
         "inflow": solution.inflow,
+    }
+
+
+def root_attributes(kind: str, record: Mapping[str, Any], backend: Backend) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "package_version": __version__,
+        "kind": kind,
+        "case": json.dumps(record),
+        "backend": backend.name,
+        "device": backend.device,
+        "ranks": world().size,
     }
 
 
@@ -74,16 +88,7 @@ class Writer:
             folder.is_kept,
             backlog,
         )
-        self.attributes: dict[str, Any] = {
-            "format": FORMAT,
-            "package_version": __version__,
-            "kind": kind,
-            "case": json.dumps(record),
-            "backend": backend.name,
-            "device": backend.device,
-            "ranks": world().size,
-            **layout.grid_attributes(problem),
-        }
+        self.attributes = root_attributes(kind, record, backend) | layout.grid_attributes(problem)
         self.frames = self.rows = 0
         self._pending: dict[str, list[Any]] = defaultdict(list)
         self._times: list[float] = []

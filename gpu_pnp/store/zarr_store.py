@@ -106,6 +106,8 @@ class Store:
     def _chunks(self, dims: tuple[str, ...]) -> list[int]:
         sizes = [max(self.sizes[dim], 1) for dim in dims]
         x = next((n for n, dim in enumerate(dims) if dim in ("x", "x_face")), None)
+        if not dims:
+            return []
         if x is None:
             rows = max(1, min(_HISTORY_ROWS, _CHUNK_VALUES // math.prod(sizes[1:])))
             return [rows if dims[0] in self._growing else sizes[0], *sizes[1:]]
@@ -151,7 +153,8 @@ class Store:
             for name in filter(self.variables.get, rows) if self.ranks.rank == 0 else ():
                 values = np.asarray(rows[name], self.variables[name].dtype)
                 if values.size:
-                    self._array(name, self._files)[start : start + len(values)] = values
+                    place = slice(start, start + len(values)) if values.ndim else ...
+                    self._array(name, self._files)[place] = values
 
     def write_field(
         self, name: str, index: tuple[int, ...], domain: Domain, values: Array, factor: float = 1.0

@@ -5,13 +5,14 @@ import os
 import tempfile
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import xarray as xr
 
 from gpu_pnp.backends.selection import BackendChoice
@@ -24,8 +25,8 @@ from gpu_pnp.simulation.solution import Solution, select_backend, warn
 from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.folder import Folder, claim
 from gpu_pnp.store.reading import open_result
-from gpu_pnp.store.writer import Writer
-from gpu_pnp.store.zarr_store import Variable
+from gpu_pnp.store.writer import Writer, root_attributes
+from gpu_pnp.store.zarr_store import FORMAT_VERSION, Store, Variable
 from gpu_pnp.studies.signals import Signals
 from gpu_pnp.studies.summary import Rows, Summary
 
@@ -106,6 +107,20 @@ class Job:
             self.folder, self._backlog, solution, self._kind, self._record, extra or {}, series
         )
 
+    def write_whole(self, variables: Mapping[str, Variable], values: Mapping[str, Any]) -> None:
+        """A small result without fields, in one commit."""
+        self.signals  # noqa: B018
+        sizes = {
+            dim: size
+            for name, variable in variables.items()
+            for dim, size in zip(variable.dims, np.shape(values[name]), strict=True)
+        }
+        store = Store(self.folder.path, world(), variables, sizes, durable=self.folder.is_kept)
+        self.folder.clear(variables)
+        store.write_rows(values)
+        attributes = root_attributes(self._kind, self._record, self.choice.backend)
+        store.commit(attributes | {"format_version": FORMAT_VERSION, "status": "complete"})
+
 
 def _describe_case(case: Case, folder: Folder, kind: str) -> dict[str, Any]:
     """The case's record, after checking that it is the problem being resumed."""
@@ -150,6 +165,18 @@ def execute(study: Study, options: Options) -> Summary:
     }
 
 
+@contextmanager
+def destination(out: Destination, resume: bool, option: str) -> Iterator[Path]:
+    """Without `out`, a folder that lasts for the block."""
+    if out is not None:
+        yield Path(out)
+        return
+    if resume or world().size > 1:
+        raise InputError(f"Resuming, and running under MPI, need a result on disk: pass {option}.")
+    with tempfile.TemporaryDirectory(prefix="gpu-pnp-") as folder:
+        yield Path(folder) / "result.zarr"
+
+
 def solve(
     study: Study, out: Destination, backend: str, resume: bool, overwrite: bool
 ) -> xr.Dataset:
@@ -161,12 +188,6 @@ def solve(
         if study.warns_of_failure and (failure := study.failure(summary)):
             warn([failure])
 
-    if out is not None:
-        carry_out(Options(Path(out), choice, resume, overwrite))
-        return open_result(Path(out))
-    if resume or world().size > 1:
-        raise InputError("Resuming, and running under MPI, need a result on disk: pass `out`.")
-    with tempfile.TemporaryDirectory(prefix="gpu-pnp-") as folder:
-        path = Path(folder) / "result.zarr"
-        carry_out(Options(path, choice, temporary=True))
-        return open_result(path).load()
+    with destination(out, resume, "`out`") as path:
+        carry_out(Options(path, choice, resume, overwrite, temporary=out is None))
+        return open_result(path).load() if out is None else open_result(path)

@@ -180,6 +180,8 @@ class Run(Study):
             "min_concentration": dict(zip(names, recording.lowest.tolist(), strict=True)),
             "current": sim.current,
             "charge": sim.charge,
+            "total_current": sim.total_current,
+            "terminal_potential": sim.terminal_potential,
         }
 
     def lines(self, summary: Summary) -> Rows:

@@ -35,6 +35,8 @@ def steady_summary(solution: SteadyState) -> Summary:
         "current_noise": solution.current_noise,
         "current_below_noise": solution.below_noise,
         "charge": solution.charge,
+        "total_current": solution.total_current,
+        "terminal_potential": solution.terminal_potential,
     }
 
 

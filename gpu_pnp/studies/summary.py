@@ -6,7 +6,13 @@ from typing import Any
 Summary = dict[str, Any]
 Rows = list[Sequence[str]]
 
-_KINDS = {"min_concentration": "concentration", "current": "current", "charge": "charge"}
+_KINDS = {
+    "min_concentration": "concentration",
+    "terminal_potential": "potential",
+    "current": "current",
+    "total_current": "current",
+    "charge": "charge",
+}
 
 
 def amount(value: float | None, unit: str | None = None, digits: int = 6) -> str:
@@ -21,5 +27,5 @@ def state_lines(summary: Summary) -> Rows:
     return [
         (name.replace("_", " "), _amounts(summary[name], summary["units"].get(kind)))
         for name, kind in _KINDS.items()
-        if summary[name]
+        if summary[name] and not (name == "total_current" and summary[name] == summary["current"])
     ]

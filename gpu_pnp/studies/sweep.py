@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpu_pnp.case.definition import Case
+from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.errors import InputError, SolverError
 from gpu_pnp.physics.kept import Kept
 from gpu_pnp.schemes.continuation import Continuation
@@ -125,6 +125,7 @@ class _Recording:
             point |= {
                 "current": solution.current,
                 "charge": solution.charge,
+                "terminal_potential": solution.terminal_potential,
                 "energy": solution.energy,
             }
             point["current_below_noise"] = solution.below_noise
@@ -147,7 +148,9 @@ def _variable_name(key: int) -> str:
 def _blank_row(species: int, terminals: int) -> dict[str, Any]:
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("energy", "current_noise"), ())
     shapes |= dict.fromkeys(("mass", "min_concentration"), (species,))
-    shapes |= dict.fromkeys(("current", "charge"), (terminals,)) | {"inflow": (species, terminals)}
+    shapes |= dict.fromkeys(
+        ("current", "total_current", "terminal_potential", "charge"), (terminals,)
+    ) | {"inflow": (species, terminals)}
     return {name: np.full(shape, math.nan) for name, shape in shapes.items()} | {"iterations": 0}
 
 
@@ -189,6 +192,9 @@ class Sweep(Study):
             for name in (solved[0][kind] if solved else ())
             if any(point[kind][name] for point in solved)
         ]
+        model, units = build_model(self.case), summary["units"]
+        columns += [("terminal_potential", model.terminals[slot]) for slot in model.currents]
+        units = units | {"terminal_potential": units.get("potential")}
         rows: Rows = [
             [
                 *summary["keys"],
@@ -198,7 +204,7 @@ class Sweep(Study):
         ]
         for point in summary["points"]:
             found = [
-                "" if point["failure"] else amount(point[kind][name], summary["units"].get(kind))
+                "" if point["failure"] else amount(point[kind][name], units.get(kind))
                 for kind, name in columns
             ]
             remark = "current below noise" * bool(point.get("current_below_noise"))

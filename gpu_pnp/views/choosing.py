@@ -39,7 +39,7 @@ def chosen_frame(result: xr.Dataset, when: float | None, notes: list[str]) -> in
         raise InputError("No point of this sweep converged, so there is nothing to plot.")
     if when is None:
         return int(usable[-1])
-    if result.attrs["kind"] in ("steady", "converge"):
+    if result.attrs["kind"] in ("steady", "converge", "impedance"):
         raise InputError("--time: this result is one steady state, so leave it out.")
     values = along.values[usable]
     slack = 1e-6 * abs(values).max()

@@ -6,13 +6,15 @@ import numpy as np
 import xarray as xr
 
 from gpu_pnp.errors import InputError
-from gpu_pnp.views.tables import write_history, write_profiles
+from gpu_pnp.views.tables import write_history, write_profiles, write_spectrum
 from gpu_pnp.views.vtk import write_collection, write_frame
 
 _NUMBER = "[0-9]" * 6
 _OURS = (
     "fields_*.vt[ir]",
     "grids.csv",
+    "impedance.csv",
+    "effective.csv",
     "fields.pvd",
     "history.csv",
     f"profile_[xyzr]_{_NUMBER}.csv",
@@ -29,6 +31,10 @@ def export_result(result: xr.Dataset, folder: Path, overwrite: bool) -> list[Pat
     folder.mkdir(parents=True, exist_ok=True)
     for path in earlier:
         path.unlink()
+    if result.attrs["kind"] == "effective":
+        by_axis = result.assign(porosity=result["porosity"].broadcast_like(result["axis"]))
+        write_history(by_axis, "axis", folder / "effective.csv")
+        return [folder / "effective.csv"]
 
     along = "point" if "point" in result.dims else "time"
     values = result[along].values
@@ -49,4 +55,8 @@ def export_result(result: xr.Dataset, folder: Path, overwrite: bool) -> list[Pat
     tables |= {"grids.csv": "grid"} if "grid" in result.dims else {}
     for name, rows in tables.items():
         write_history(result, rows, folder / name)
-    return [*(folder / name for name in ("fields.pvd", *tables)), *profiles.values()]
+    written = [*(folder / name for name in ("fields.pvd", *tables)), *profiles.values()]
+    if "impedance" in result:
+        written.append(folder / "impedance.csv")
+        write_spectrum(result["impedance"], written[-1])
+    return written

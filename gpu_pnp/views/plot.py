@@ -1,5 +1,6 @@
 """One figure that suits a result. Only the lines and slices that are drawn get read."""
 
+import json
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,14 @@ from gpu_pnp.views.choosing import Choices, chosen_cells, chosen_frame, chosen_s
 from gpu_pnp.views.field_panels import field_rows
 from gpu_pnp.views.figures import Panel, amount, flat_limits, legend, plain, save_panels, wrapped
 from gpu_pnp.views.prefixes import prefixed, with_length_prefix, with_prefix
+from gpu_pnp.views.responses import effective_panels, spectrum_panels
 
 _MOST_STEPS_DRAWN = 20_000
-_STATES = {"steady": "at steady state", "converge": "on the finest grid"}
+_STATES = {
+    "steady": "at steady state",
+    "converge": "on the finest grid",
+    "impedance": "at steady state",
+}
 
 
 def plot_result(result: xr.Dataset, path: Path, choices: Choices) -> list[str]:
@@ -27,6 +33,8 @@ def plot_result(result: xr.Dataset, path: Path, choices: Choices) -> list[str]:
 
 def _panels(result: xr.Dataset, choices: Choices, notes: list[str]) -> list[list[Panel]]:
     kind, result = result.attrs["kind"], chosen_species(result, choices.species)
+    if kind == "effective":
+        return [effective_panels(result)]
     along = "point" if "point" in result.dims else "time"
     index = chosen_frame(result, choices.when, notes)
     cells = chosen_cells(result.isel({along: index}), choices.cuts)
@@ -37,6 +45,8 @@ def _panels(result: xr.Dataset, choices: Choices, notes: list[str]) -> list[list
         notes.append(f"This result is not complete: its status is {result.attrs['status']}.")
     if kind in _STATES:
         fields = field_rows(frame, _STATES[kind], notes)
+        if kind == "impedance":
+            return list(filter(None, [spectrum_panels(result, notes), *fields]))
         return [_convergence(result), *fields] if kind == "converge" else fields
     if kind == "sweep":
         if failed := int((~result["converged"]).sum()):
@@ -98,6 +108,20 @@ def _shown_terminals(result: xr.Dataset, kind: str, notes: list[str]) -> Any:
     return shown
 
 
+def _terminal_histories(result: xr.Dataset, in_time: bool) -> dict[str, str]:
+    """With their titles. The displacement current counts once a charge changes beyond its noise."""
+    charge = result["charge"].values
+    is_charging = charge.size and np.ptp(charge, axis=0).max() > 1e-5 * abs(charge).max()
+    if in_time and is_charging and "total_current" in result:
+        found = {"total_current": "Total current into the box"}
+    else:
+        found = {"current": "Current into the box"}
+    case = json.loads(result.attrs["case"])
+    if any("current" in each for each in (*case["boundary"].values(), *case["electrode"])):
+        found["terminal_potential"] = "Potential"
+    return found | {"charge": "Charge"}
+
+
 def _histories(
     result: xr.Dataset, along: Any, name: str, style: str, notes: list[str]
 ) -> list[Panel]:
@@ -128,9 +152,12 @@ def _histories(
         return draw
 
     panels = []
-    for kind, title in (("current", "Current into the box"), ("charge", "Charge")):
+    for kind, title in _terminal_histories(result, in_time).items():
         if (terminals := _shown_terminals(result, kind, notes)).any():
-            panels.append(panel(title, result[kind][:, terminals]))
+            values = result[kind][:, terminals]
+            if kind == "total_current":  # no step led to the first state
+                values = values.where(np.arange(len(values))[:, None] > 0)
+            panels.append(panel(title, values, kind.replace("_", " ")))
     if in_time or len(panels) < 2:
         panels.append(panel("Free energy", result["energy"]))
         mass = result["mass"]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 _PREFIXES = dict(zip(range(-24, 13, 3), [*"yzafpnµm", "", *"kMGT"], strict=True))
-_DERIVED = re.compile(r"(?:A|C|J|mol)(?:/.*)?")
+_DERIVED = re.compile(r"(?:A|C|J|mol)(?:/.*)?|Hz|ohm.*")
 _LENGTHS = [f"{axis}{end}" for axis in "xyzr" for end in ("", "_face", "_edges")]
 _LEAST = 0.3  # of the largest number shown
 
@@ -21,7 +21,7 @@ def prefixed(values: Any, unit: str) -> tuple[float, str]:
     power = 3 * math.floor(math.log10(size / _LEAST) / 3)
     if power not in _PREFIXES or (not _DERIVED.fullmatch(unit) and size > 0.01):
         return 1.0, unit
-    return 10.0**-power, _PREFIXES[power] + unit
+    return 10.0**-power, _PREFIXES[power] + unit.replace("ohm", "Ω")
 
 
 def with_prefix(variable: xr.DataArray) -> xr.DataArray:

@@ -48,6 +48,14 @@ def write_history(result: xr.Dataset, along: str, path: Path) -> None:
     _write(columns, path)
 
 
+def write_spectrum(impedance: xr.DataArray, path: Path) -> None:
+    """As impedance.py reads it: three columns, and the heading as a comment."""
+    solved = impedance.dropna("frequency")
+    names = label(solved["frequency"]), label(impedance, "Re Z"), label(impedance, "Im Z")
+    columns = [solved["frequency"].values, solved.values.real, solved.values.imag]
+    np.savetxt(path, np.transpose(columns), "%.15g", ",", header=",".join(names))
+
+
 def write_profiles(frame: xr.Dataset, paths: Mapping[str, Path]) -> None:
     """Along each axis. Across it, the potential and concentrations are means over the fluid."""
     dims = frame["potential"].dims

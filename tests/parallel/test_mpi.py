@@ -32,9 +32,9 @@ def mpi(ranks, *command, **options):
 def assert_agree(found, expected, tolerance=1e-7):
     found, expected = xr.open_zarr(found), xr.open_zarr(expected)
     assert found.sizes == expected.sizes
-    for name in set(expected.data_vars) - {"iterations", "current_noise"}:
-        values = expected[name].values.astype(float)
-        allowed = tolerance * abs(values).max(initial=0) + 1e-11 * (
+    for name in set(expected.data_vars) - {"iterations", "frequency_iterations", "current_noise"}:
+        values = 1.0 * expected[name].values
+        allowed = tolerance * abs(values[np.isfinite(values)]).max(initial=0) + 1e-11 * (
             "units" not in expected[name].attrs
         )
         np.testing.assert_allclose(found[name].values, values, 0, allowed, err_msg=name)

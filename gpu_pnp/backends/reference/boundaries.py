@@ -29,7 +29,9 @@ def terminal_totals(cells: Cells, k: Arguments) -> Totals:
     inside = flat(k.potential, k.cells).astype(np.float64)
     drop = k.applied - inside
     energy = k.surface * (inside + k.depth * k.surface / 2) - k.conductance * drop**2 / 2
-    return cells.total(k.conductance * drop + k.surface), cells.total(energy)
+    potential = k.held * k.applied + (1 - k.held) * (inside + k.depth * k.surface)
+    charge = k.conductance * drop + k.surface
+    return tuple(map(cells.total, (charge, energy, k.weight * potential.astype(float), k.weight)))
 
 
 def run_sums(cells: Cells, k: Arguments) -> None:

@@ -10,7 +10,7 @@ from gpu_pnp.case.readers.pictures import PICTURES, TIFFS
 from gpu_pnp.case.readers.profiles import open_table
 from gpu_pnp.case.readers.result import IS_ARCHIVE, is_result, open_earlier
 from gpu_pnp.case.readers.segmenting import check_selection, segment
-from gpu_pnp.case.readers.stored import fits
+from gpu_pnp.case.readers.stored import StoredArray, fits
 from gpu_pnp.case.readers.voxels import FOLDER, RAW, grid_shape, open_voxels
 from gpu_pnp.case.samplers import Points
 from gpu_pnp.case.values import File, ValueWithUnit
@@ -63,6 +63,13 @@ def shape_of(value: Any, axes: str) -> tuple[int, ...] | None:
     if (suffix := file_type(value, _OPTIONS)) in (".zarr", *TABLES):
         return None
     return grid_shape(open_voxels(value, suffix, axes, {}, []))
+
+
+def open_scan(spec: File, notes: list[str]) -> StoredArray:
+    """Of whatever shape it has."""
+    if (suffix := file_type(spec, _OPTIONS)) in (".zarr", *TABLES, *RAW):
+        raise ValueError("is no scan with a header. Name it in a case file.")
+    return open_voxels(spec, suffix, "xyz", {}, notes)
 
 
 def open_field(spec: File, grid: GridSpec, context: Context) -> OpenField:

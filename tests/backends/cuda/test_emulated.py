@@ -149,6 +149,18 @@ def test_run_resume_steady_and_sweep(gpu, tmp_path):
         )
 
 
+def test_impedance_effective_and_a_given_current(gpu):
+    case = cell(9, 3, 0.5).updated({"grid": {"cells": [9, 3]}})
+    driven = {"boundary.x_low": {"current": 0.1}, "time": {"end": 0.1, "dt": 0.1}}
+    case = case.updated({"medium.solid": "abs(x - 0.5) < 0.1 & y < 0.3"})
+    for name, solve in {
+        "impedance": lambda backend: pnp.impedance(case, "x_low", [1], backend=backend),
+        "conductivity": lambda backend: pnp.effective(case, backend=backend),
+        "terminal_potential": lambda backend: pnp.run(case.updated(driven), backend=backend),
+    }.items():
+        xr.testing.assert_allclose(solve("cuda")[name], solve("numpy")[name], rtol=1e-5)
+
+
 def test_too_little_device_memory_gives_both_sizes(gpu):
     gpu.memory = 5_000_000
     with pytest.raises(pnp.InputError, match=r"needs about \d+(\.\d)? MB .* 5 MB is free on emul"):
