@@ -1,6 +1,6 @@
 """Seeded random devices that have a steady state, to find where the nonlinear solver fails.
 
-python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic]
+python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic] [--reactions]
 """
 
 import argparse
@@ -95,6 +95,46 @@ def device(seed: int) -> pnp.Case:
     return pnp.Case(species=species, boundary={"x_low": low, "x_high": high}, **tables)
 
 
+def reacting_device(seed: int) -> pnp.Case:
+    """That device, with chemistry in its fluid, at its low face, or both."""
+    case, random = device(seed), np.random.default_rng([seed, 1])
+    first, second = case.species[:2]
+    low, high = case.boundary["x_low"], case.boundary["x_high"]
+    length, volume = float(case.grid.size[0]), first.volume
+    added: dict[str, tuple[float, float]] = {}  # valences and concentrations
+    reactions: list[dict[str, Any]] = []
+    changes: dict[str, Any] = {}
+    is_blocking = low.potential is not None and not low.concentration
+    if not is_blocking or random.random() < 0.6:  # ions pair up, from very slowly to at once
+        ratio, speed = 10 ** random.uniform(-2, 1), 10 ** random.uniform(-2, 10) / length**2
+        level = ratio * high.concentration.get("b", 1.0)
+        added["pair"] = 0.0, level * random.choice([0, 1, 1])
+        sides = {"a": -int(second.valence), "b": int(first.valence)}
+        ratio = level / high.concentration.get("b", 1.0) ** sides["b"]
+        reactions.append({"reactants": sides, "products": {"pair": 1}, "forward": speed})
+        reactions[-1]["equilibrium"] = ratio
+    if is_blocking and (not reactions or random.random() < 0.5):
+        added["reduced"] = 0.0, 10 ** random.uniform(-2, 0) * random.choice([0, 1, 1])
+        reactions.append({"reactants": {"a": 1}, "products": {"reduced": 1}, "on": "x_low"})
+        reactions[-1] |= {"electrons": int(first.valence), "alpha": random.uniform(0.3, 0.7)}
+        reactions[-1]["rate_constant"] = 10 ** random.uniform(-3, 6) / length
+        layer = {"capacitance": random.uniform(0.1, 1) * case.medium.kappa, "stern_length": None}
+        layer = layer if length > 100 else {"stern_length": random.uniform(0.1, 1)}
+        # A capacitance is linear, and may not ask for more ions than its cell holds.
+        changes = {f"boundary.x_low.{key}": value for key, value in layer.items()}
+        changes["boundary.x_low.potential"] = float(np.clip(low.potential, -8, 8)) / first.valence
+    species = [
+        {"name": name, "valence": valence, "initial": float(level), "volume": volume}
+        for name, (valence, level) in added.items()
+    ]
+    for face, wall in case.boundary.items():
+        for name, (_, level) in added.items() if wall.concentration else ():
+            if name == "reduced" or random.random() < 0.5:
+                changes[f"boundary.{face}.concentration.{name}"] = float(level)
+    case = case.updated({"species": [*case.species, *species]})
+    return case.updated(changes | {"reaction": reactions})
+
+
 def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     end = _LONG_RUN * max(steady.problem.mesh.size) ** 2
     time = {"end": end, "scheme": "implicit"}
@@ -117,9 +157,9 @@ def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     return f"disagree: by {gap:.1e}, with energies {steady.energy:.12g} and {sim.energy:.12g}"
 
 
-def trial(seed: int, run: str | None = None) -> str:
+def trial(seed: int, run: str | None = None, reacts: bool = False) -> str:
     """The word "solved", or what went wrong and then a colon."""
-    case = device(seed)
+    case = (reacting_device if reacts else device)(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pnp.PnpWarning)  # most of these grids are coarse
         steady = SteadyState(case, "cpu")
@@ -137,10 +177,11 @@ def main() -> None:
     parser.add_argument(
         "--run", choices=["long-steps", "automatic"], help="compare with a long run"
     )
+    parser.add_argument("--reactions", action="store_true")
     options = parser.parse_args()
     outcomes: Counter[str] = Counter()
     for seed in range(options.seed, options.seed + options.count):
-        outcome = trial(seed, options.run)
+        outcome = trial(seed, options.run, options.reactions)
         outcomes[outcome.partition(":")[0]] += 1
         if outcome != "solved":
             print(seed, outcome, flush=True)

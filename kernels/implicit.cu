@@ -23,7 +23,7 @@ struct damp_local : Pointwise<0, 1> {
 PNP_ENTRY(damp_local)
 
 // Takes `share` of a relative change. What is not local is linear upwards and exponential
-// downwards, so c neither leaps nor turns negative.
+// downwards, so c neither leaps nor turns negative. With a `deepest` fall, it is linear down to that.
 struct change_density : Pointwise<> {
   InOut density;
   In change;
@@ -31,10 +31,11 @@ struct change_density : Pointwise<> {
   In local;
   In kept;
   double share;
+  double deepest;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
     const real rest = real(share) * (change[at] + real(valence) * local[at]);
-    const real exponent = smaller(rest, real(0)) - real(share * valence) * kept[at];
-    density[at] *= (1 + positive_part(rest)) * exponential(exponent);
+    const real fall = smaller(rest, real(0)) * real(deepest > 0 ? 0 : 1);
+    density[at] *= (1 + larger(real(-deepest), rest)) * exponential(fall - real(share * valence) * kept[at]);
   }
 };
 PNP_ENTRY(change_density)

@@ -157,3 +157,19 @@ def lithium_cell(times):
         },
         time={"end": 3600},
     )
+
+
+def thin_film(volts, **changes):
+    """Bazant, Chu and Bayly's, with Frumkin's correction."""
+    plating = {"reactants": {"plus": 1}, "electrons": 1, "forward": 10, "backward": 10}
+    case = pnp.Case(
+        grid={"size": 1, "x": {"finest": 5e-4, "at": [0, 1], "growth": 1.05, "coarsest": 0.005}},
+        medium={"kappa": 0.005},
+        species=salt(),
+        boundary={
+            "x_low": {"potential": volts, "stern_length": 0.05},
+            "x_high": {"potential": 0, "stern_length": 0.05},
+        },
+        reaction=[{"name": "plating", "on": ["x_low", "x_high"], **plating}],
+    )
+    return case.updated(changes)

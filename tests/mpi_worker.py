@@ -22,7 +22,7 @@ VOLTAGE = "boundary.x_low.potential"
 
 
 def jobs():
-    jacobi, spectral, walls, device, shaped, unscreened, long = (
+    jacobi, spectral, walls, device, shaped, unscreened, reacting, long = (
         case.updated({"output.flux": True}) for _, case in probe_cases("float64")
     )
     solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
@@ -31,6 +31,7 @@ def jobs():
     grains[0] |= {"kappa": 0.1, "surface_charge": 0.01}
     charged = lithium_cell(1).updated({"boundary.x_low.surface_charge": "1e-6 C/m^2"})
     plane = {"grid": {"cells": [13, 2]}, "medium.fixed_charge": "cos(2*pi*x)"}
+    still = {"boundary.x_low.potential": 1, "boundary.x_high.potential": 0.5}
     driven = {"boundary.y_low": {"current": 0.1, "capacitance": 3}}
     tight = {"solver.rtol": 1e-13, "medium.neutralize": True}
     gate = {"name": "gate", "region": "abs(x - 0.5) < 0.2 & z < 0.3", "potential": 0.5}
@@ -61,6 +62,11 @@ def jobs():
             jacobi.updated(gated),
         ),
         "effective": (pnp.effective, jacobi.updated({"medium.solid": solid, **tight})),
+        "reactions": (pnp.run, reacting),
+        "closed reactions": (
+            pnp.steady,
+            reacting.updated({"boundary.x_low.concentration": {}} | still),
+        ),
         "long line": (pnp.steady, cell(4999, 30, 3.0)),
         "sweep": (
             lambda case, *out, **more: pnp.sweep(case, VOLTAGE, [-0.2, 0.2], *out, **more),

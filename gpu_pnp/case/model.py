@@ -120,6 +120,31 @@ class Dielectric:
 
 
 @dataclass(frozen=True)
+class RateLaw:
+    """forward prod(reactants) exp(-alpha x) - backward prod(products) exp((1 - alpha) x)
+
+    x = electrons (the metal's potential - psi - formal potential). Species go by their indices.
+    """
+
+    name: str
+    reactants: dict[int, int]
+    products: dict[int, int]
+    forward: Sampler
+    backward: Sampler
+    log_equilibrium: float | None  # at no potential; None unless it is one finite number
+    terminals: tuple[int, ...] = ()  # none in the fluid
+    electrons: int = 0
+    formal_potential: float = 0.0
+    alpha: float = 0.5
+
+    @property
+    def changes(self) -> dict[int, int]:
+        """What it makes of each species that takes part."""
+        every = sorted({*self.reactants, *self.products})
+        return {n: self.products.get(n, 0) - self.reactants.get(n, 0) for n in every}
+
+
+@dataclass(frozen=True)
 class Schedule:
     """When a run ends, steps and saves."""
 
@@ -167,6 +192,13 @@ class Model:
     measures: dict[str, Measure]  # empty for a dimensionless case
     waveforms: dict[str, tuple[Waveform, ...]]  # of each value that changes with time
     notes: tuple[str, ...] = ()  # warnings about the case itself
+    reactions: tuple[RateLaw, ...] = ()
+    standard_potentials: tuple[float, ...] = ()  # by species, with reactions
+    has_detailed_balance: bool = True
+
+    @property
+    def reacting(self) -> list[int]:
+        return sorted({index for law in self.reactions for index in law.changes})
 
     @property
     def timed_keys(self) -> list[str]:
@@ -212,7 +244,7 @@ class Model:
             found += [ion.initial, ion.diffusivity, ion.source, ion.excess]
         for body in self.dielectrics:
             found += filter(None, (body.kappa, body.fixed_charge, body.surface_charge))
-        return found
+        return found + [each for law in self.reactions for each in (law.forward, law.backward)]
 
     @property
     def has_callables(self) -> bool:
@@ -229,13 +261,20 @@ class Model:
 
     def is_closed(self, species: int) -> bool:
         """Whether nothing adds or removes this species."""
+        return self.is_shut_in(species) and species not in self.reacting
+
+    def is_shut_in(self, species: int) -> bool:
+        """The same, but for reactions."""
         crossing = any(species in wall.reservoirs or species in wall.fluxes for wall in self.walls)
         return not crossing and self.ions[species].source.constant == 0
 
     @property
     def dissipates(self) -> bool:
         """Whether theory says that the free energy can only fall."""
-        closed = all(self.is_closed(species) for species in range(len(self.ions)))
+        closed = all(self.is_shut_in(species) for species in range(len(self.ions)))
+        # Mass action takes concentrations for activities.
+        is_ideal = not any(self.crowded or self.ions[n].excess.constant != 0 for n in self.reacting)
+        closed &= is_ideal and self.has_detailed_balance
         is_driven = self.timed_keys or self.currents
         return closed and not is_driven and len({ion.volume for ion in self.ions}) == 1
 

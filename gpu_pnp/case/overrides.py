@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpu_pnp.case.faults import CaseError, excerpt, suggestion
-from gpu_pnp.case.resolve import find_name
+from gpu_pnp.case.names import find_name
 from gpu_pnp.case.schema import Tables
 from gpu_pnp.case.table import Computed, Table, item_label, normal_key
+
+_BY_SPECIES = ("concentration", "flux", "reactants", "products")
 
 
 def raw_tables(value: Any) -> Any:
@@ -46,7 +48,7 @@ def set_value(tables: dict[str, Any], key: str, value: Any) -> None:
         for slot in _slots(node, part, key, species * by_species):
             if rest is not None:
                 inner = node.setdefault(slot, {}) if isinstance(node, dict) else node[slot]
-                descend(inner, rest, normal_key(slot) in ("concentration", "flux"))
+                descend(inner, rest, normal_key(slot) in _BY_SPECIES)
             elif value is not None:
                 node[slot] = raw_tables(value)
             elif isinstance(node, list) or slot in node:

@@ -3,8 +3,9 @@
 import re
 from contextlib import suppress
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+from gpu_pnp.case import limits
 from gpu_pnp.case.faults import excerpt
 
 AVOGADRO = 6.02214076e23
@@ -36,7 +37,7 @@ _SECOND_MEANINGS = {
     "^(?:F|deg F)$": "degF",
 }
 
-# For each kind of quantity: the SI units it may come in, and their factors to the first.
+# For each kind of quantity: the SI units it may come in, and their factors to the first one in SI.
 FORMS: dict[str, dict[str, float]] = {
     "length": {"m": 1.0},
     "area": {"m^2": 1.0},
@@ -58,6 +59,39 @@ FORMS: dict[str, dict[str, float]] = {
     "energy": {"J/mol": 1.0, "J": AVOGADRO},
     "pure number": {"dimensionless": 1.0},
 }
+
+
+class Powers(NamedTuple):
+    """Of concentration, length and 1 / time, in the unit of a reaction's constant."""
+
+    concentration: int
+    length: int
+    rate: int
+
+
+def constant_kind(order: int, on_surface: bool = False, is_equilibrium: bool = False) -> str:
+    if is_equilibrium:
+        return f"equilibrium constant of order {order}" if order else "pure number"
+    return "surface " * on_surface + f"rate constant of order {order}"
+
+
+def _constant_forms(powers: Powers) -> dict[str, float]:
+    """With molar concentrations, and with numbers of particles."""
+    molar, particles = powers.concentration, powers.length - 3 * powers.concentration
+    factors = {"m": powers.length, "M": molar, "s": -powers.rate}
+    unit = " ".join(name + f"^{n}" * (n != 1) for name, n in factors.items() if n)
+    forms = {unit: 1000.0**molar}
+    if molar and abs(particles) < 10:
+        forms[f"m^{particles}" + "/s" * powers.rate] = AVOGADRO**-molar
+    return forms
+
+
+_ORDERS = range(limits.REACTION_ORDER + 1)
+CONSTANTS = {
+    **{constant_kind(n, bool(on)): Powers(1 - n, on, 1) for on in (0, 1) for n in _ORDERS},
+    **{constant_kind(k, False, True): Powers(k, 0, 0) for n in _ORDERS[1:] for k in (n, -n)},
+}
+FORMS |= {kind: _constant_forms(powers) for kind, powers in CONSTANTS.items()}
 
 
 @cache

@@ -30,6 +30,7 @@ _LATER_KEYS: dict[str, Any] = {
     "electrode.*.smooth.": False,
     "electrode.*.stern_length.": 0.0,
     "solid.": [],
+    "reaction.": [],
     "output.current_density.": False,
 }
 

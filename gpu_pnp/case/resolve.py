@@ -9,6 +9,7 @@ from typing import Any
 
 from gpu_pnp.case import limits
 from gpu_pnp.case.conversion import Converter, Owner, check_bound
+from gpu_pnp.case.equilibria import equilibria
 from gpu_pnp.case.faults import Faults, suggestion
 from gpu_pnp.case.gridspec import resolve_grid
 from gpu_pnp.case.model import (
@@ -23,8 +24,10 @@ from gpu_pnp.case.model import (
     Wall,
     physical_measures,
 )
+from gpu_pnp.case.names import find_name
 from gpu_pnp.case.parameters import Parameters
 from gpu_pnp.case.quantities import symbol, to_si
+from gpu_pnp.case.reactions import rate_laws
 from gpu_pnp.case.samplers import Bound, Sampler, constant_sampler
 from gpu_pnp.case.schema import (
     FACES,
@@ -61,6 +64,10 @@ def resolve(case: Tables, faults: Faults) -> Model:
     _require_unique("solid", [each.name for each in dielectrics], faults)
     faces = FACES if grid.axisymmetric else [face for face in FACES if face[0] != "r"]
     _require_unique("electrode", [*faces, *(each.name for each in conductors)], faults)
+    laws = rate_laws(case.reaction or (), ions, [*walls, *conductors], convert)
+    _require_unique("reaction", [law.name for law in laws], faults)
+    balance = equilibria(laws, len(ions))
+    convert.notes += balance.warnings
     measures = {}
     if convert.scales is not None and case.units is not None and not faults.found:
         names = {kind: symbol(getattr(case.units, kind) or "") for kind in NAMED}
@@ -80,6 +87,9 @@ def resolve(case: Tables, faults: Faults) -> Model:
         measures=measures,
         waveforms=convert.waveforms,
         notes=tuple(convert.notes),
+        reactions=laws,
+        standard_potentials=balance.standard_potentials,
+        has_detailed_balance=balance.has_detailed_balance,
     )
     if model.neutralize and model.grounded:
         faults.add("medium.neutralize", "applies only where no potential is fixed; remove it.")
@@ -258,14 +268,6 @@ def _current(key: str, table: Boundary | Electrode, convert: Converter) -> Sampl
     return current
 
 
-def find_name(name: str, names: Sequence[Any]) -> int | None:
-    """Letter case counts only where two names differ by nothing else."""
-    if name in names:
-        return names.index(name)
-    alike = [n for n, other in enumerate(names) if str(other).lower() == name.strip().lower()]
-    return alike[0] if len(alike) == 1 else None
-
-
 def _conductors(case: Tables, convert: Converter) -> tuple[Conductor, ...]:
     found = []
     for index, electrode in enumerate(case.electrode or ()):
@@ -327,7 +329,10 @@ def _schedule(case: Tables, convert: Converter) -> Schedule | None:
     ):
         if interval is not None and end > most * interval:
             convert.faults.add(key, f"divides time.end into more than the limit of {most:.0e}.")
-    scheme = case.time.scheme or ("second-order" if dt is None else "semi-implicit")
+    scheme = case.time.scheme or ("semi-implicit" if dt and not case.reaction else "second-order")
+    if scheme == "semi-implicit" and case.reaction:
+        problem = 'semi-implicit cannot take reactions. Use "second-order" or "implicit".'
+        convert.faults.add("time.scheme", problem)
     return Schedule(end, dt, scheme, case.time.tolerance, every)
 
 

@@ -122,6 +122,26 @@ class Solid(Table):
     smooth: bool | None = None
 
 
+Coefficients = dict[str, Annotated[Whole, Field(ge=1, le=limits.REACTION_ORDER)]]
+
+
+class Reaction(Table):
+    """Mass action in the fluid. With `on`, a reduction on terminals, by Butler and Volmer's law."""
+
+    name: Name | None = None
+    reactants: Coefficients = Field(default={})
+    products: Coefficients = Field(default={})
+    forward: MaybeField = None
+    backward: MaybeField = None
+    equilibrium: MaybeScalar = None
+    on: Annotated[tuple[Name, ...], OneOrMore] = ()
+    electrons: Annotated[Whole, Field(ge=0, le=64)] = 0
+    formal_potential: Scalar = 0.0
+    alpha: Annotated[Real, Field(ge=0, le=1)] = 0.5
+    rate_constant: MaybeField = None
+    exchange_current_density: MaybeField = None
+
+
 class Time(Table):
     """How far to run. Without `dt`, steps are chosen to meet `tolerance`."""
 
@@ -183,6 +203,7 @@ class Tables(Table):
     ] = Field(default={})
     electrode: Annotated[tuple[Electrode, ...], Field(max_length=limits.ELECTRODES), OneOrMore] = ()
     solid: Annotated[tuple[Solid, ...], Field(max_length=limits.SOLIDS), OneOrMore] = ()
+    reaction: Annotated[tuple[Reaction, ...], Field(max_length=limits.REACTIONS), OneOrMore] = ()
     parameters: Annotated[dict[str, Scalar], Field(max_length=limits.PARAMETERS)] = Field(
         default={}
     )

@@ -12,6 +12,7 @@ from gpu_pnp.case.quantities import (
     AVOGADRO,
     BOLTZMANN,
     CHARGE,
+    CONSTANTS,
     FARADAY,
     FORMS,
     PERMITTIVITY,
@@ -53,6 +54,8 @@ class Scales:
     def solver_unit(self, kind: str) -> float:
         """The SI value of the solver's 1."""
         length, time, concentration = self.length, self.time, self.concentration
+        if powers := CONSTANTS.get(kind):
+            return concentration**powers.concentration * length**powers.length / time**powers.rate
         return {
             "length": length,
             "area": length**2,
@@ -96,6 +99,6 @@ class Scales:
             return 1.0
         example = next(iter(FORMS[kind]))
         raise ValueError(
-            f'a {kind} needs its own unit, as in "1e-9 {example}". A file takes `unit`. In Python, '
-            f'an array or a callable goes in {{"value": ..., "unit": "{example}"}}.'
+            f'this {kind} needs its own unit, as in "1e-9 {example}". A file takes `unit`. In '
+            f'Python, an array or a callable goes in {{"value": ..., "unit": "{example}"}}.'
         )

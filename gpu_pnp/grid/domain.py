@@ -5,7 +5,7 @@ demands, so the solvers above hold no MPI code.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ from gpu_pnp.parallel.communicator import Communicator
 
 ONE_CELL = Box.line(1)
 _MOST_CELLS_TO_REMEMBER = 2**17  # on larger grids a kernel costs far more than binding it
-_MOST_REMEMBERED = 1024
+_MOST_REMEMBERED = 2048
 
 
 class Call(NamedTuple):
@@ -50,10 +50,18 @@ def _read_with_ghosts(kernel: str) -> list[str]:
     return [name for name, kind in signatures()[kernel].members.items() if kind == "InWithGhosts"]
 
 
-def _identity(argument: Any) -> Hashable:
-    if type(argument) is float:
-        return argument
-    return tuple(map(_identity, argument)) if type(argument) in (list, tuple) else (id(argument),)
+def _identities(arguments: Iterable[Any]) -> tuple[Hashable, ...]:
+    """On a small grid this is much of a launch's cost, hence the one expression."""
+    return tuple(
+        [
+            each
+            if (kind := type(each)) is float or kind is int
+            else _identities(each)
+            if kind is list or kind is tuple
+            else (id(each),)
+            for each in arguments
+        ]
+    )
 
 
 class Domain:
@@ -160,7 +168,7 @@ class Domain:
     ) -> Launch:
         if self.box.size > _MOST_CELLS_TO_REMEMBER:
             return self._bind_afresh(kernel, totals, box, arguments)
-        key = (kernel, id(totals), id(box), *arguments, *map(_identity, arguments.values()))
+        key = (kernel, id(totals), id(box), tuple(arguments), _identities(arguments.values()))
         if (found := self._bound.get(key)) is None:
             if len(self._bound) == _MOST_REMEMBERED:
                 self._bound.clear()

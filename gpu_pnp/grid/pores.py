@@ -1,11 +1,13 @@
 """Connected regions of fluid. Each keeps its own mass."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Box, HostArray
+from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.grid.clipping import side_of
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 
 _RUN_CELLS = 512
@@ -123,6 +125,22 @@ class Pores:
         if self.count == 1:
             return np.array(self._domain.measure("dot", x=x, y=y))
         return self.sums(x, x, y, among)[1]  # type: ignore[no-any-return]
+
+    def all_products(self, pairs: Sequence[tuple[Array, FieldOrConstant]]) -> HostArray:
+        """The sum of x y over each pore, for each pair. A single pore takes one synchronisation."""
+        if self.count == 1:
+            calls = [
+                Call("statistics", {"x": x})
+                if isinstance(y, float)
+                else Call("dot", {"x": x, "y": y})
+                for x, y in pairs
+            ]
+            sums = np.array([each[:1] for each in self._domain.measure_all(calls)])
+        else:
+            sums = np.array(
+                [self.totals(x) if isinstance(y, float) else self.products(x, y) for x, y in pairs]
+            )
+        return np.asarray(sums * [[y if isinstance(y, float) else 1.0] for _, y in pairs])
 
     def adjust(self, field: Array, scale: HostArray | float, shift: HostArray | float) -> None:
         """field = scale field + shift. A single pore stands for the whole box."""

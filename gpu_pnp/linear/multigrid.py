@@ -34,16 +34,16 @@ class Multigrid:
     work_arrays = 1
 
     def __init__(self, domain: Domain, operator: Operator) -> None:
-        self._top = _build_level(domain, operator, depth=0)
-        self._below_top = domain.sequence(self._top.refresh_launches())
+        self.top = _build_level(domain, operator, depth=0)
+        self._below_top = domain.sequence(self.top.refresh_launches())
         self._stale = True
-        self._cycles = Plans(lambda *arrays: domain.sequence(self._top.cycle(*arrays)))
+        self._cycles = Plans(lambda *arrays: domain.sequence(self.top.cycle(*arrays)))
 
     def invalidate(self) -> None:
         self._stale = True
 
     def refresh(self) -> None:
-        self._top.coarsen_operator()
+        self.top.coarsen_operator()
         self._below_top()
         self._stale = False
 
@@ -56,13 +56,13 @@ class Multigrid:
             self.refresh()
 
     def apply(self, vectors: Vectors) -> list[Launch]:
-        return self._top.cycle(vectors.r, vectors.q, vectors.work[0], vectors.rho)
+        return self.top.cycle(vectors.r, vectors.q, vectors.work[0], vectors.rho)
 
     def update_direction(self, vectors: Vectors) -> Launch:
-        return self._top.domain.bind("cg_direction", p=vectors.p, z=vectors.q, state=vectors.state)
+        return self.top.domain.bind("cg_direction", p=vectors.p, z=vectors.q, state=vectors.state)
 
 
-class _Level:
+class Level:
     def __init__(self, domain: Domain, operator: Operator) -> None:
         self.domain, self.operator = domain, operator
 
@@ -83,23 +83,21 @@ class _Level:
         return [] if rho is None else [self.domain.bind("dot", rho, x=rhs, y=x)]
 
 
-def _build_level(domain: Domain, operator: Operator, depth: int, pair_width: float = 0.0) -> _Level:
+def _build_level(domain: Domain, operator: Operator, depth: int, pair_width: float = 0.0) -> Level:
     is_line = sum(n > 1 for n in domain.cells) <= 1
     if not domain.distributed:
-        return (
-            _Chain(domain, operator) if is_line else _Smoothed(domain, operator, depth, pair_width)
-        )
+        return Chain(domain, operator) if is_line else Smoothed(domain, operator, depth, pair_width)
     small = domain.total_cells <= _MOST_CELLS_TO_REPLICATE and (depth > 0 or is_line)
     if small or max(domain.counts) == 1:
-        return _Replicated(domain, operator, depth, pair_width)
-    return _Smoothed(domain, operator, depth, pair_width)
+        return Replicated(domain, operator, depth, pair_width)
+    return Smoothed(domain, operator, depth, pair_width)
 
 
 def _empty_operator(domain: Domain, like: Operator, barriers: Barriers) -> Operator:
     return Operator(domain.field(), domain.faces(), like.contact_axes, barriers, domain.field())
 
 
-class _Chain(_Level):
+class Chain(Level):
     """A single line of cells, solved exactly."""
 
     @cached_property
@@ -127,34 +125,34 @@ class _Chain(_Level):
         return [solve, *self._product(rhs, x, rho)]
 
 
-class _Smoothed(_Level):
+class Smoothed(Level):
     def __init__(self, domain: Domain, operator: Operator, depth: int, pair_width: float) -> None:
         super().__init__(domain, operator)
-        self._joins = joins = Coarsening(domain, operator.barriers, pair_width)
+        self.joins = joins = Coarsening(domain, operator.barriers, pair_width)
         self._contact_scales, coarse = joins.contact_scales(operator.contact_axes), joins.domain
-        self._coarse = _build_level(
+        self.coarse = _build_level(
             coarse,
             _empty_operator(coarse, operator, joins.barriers),
             depth + 1,
             joins.next_pair_width,
         )
         self._coarse_vectors = coarse.field(), coarse.field(), coarse.field()
-        self._inverse = domain.field()
+        self.inverse = domain.field()
         self._dampings = _FINE_DAMPINGS if depth == 0 else _COARSE_DAMPINGS
 
     def coarsen_launches(self) -> list[Launch]:
-        fine, coarse = self.operator, self._coarse.operator
+        fine, coarse = self.operator, self.coarse.operator
         return [
-            self._coarse.domain.bind(
+            self.coarse.domain.bind(
                 "coarsen",
                 fine=self.domain.box,
-                starts=self._joins.starts,
+                starts=self.joins.starts,
                 fine_diagonal=fine.diagonal,
                 fine_bulk=fine.bulk,
                 bulk_scale=fine.bulk_scale,
                 bulk_weight=fine.bulk_weight,
                 contact_scales=self._contact_scales,
-                face_scales=self._joins.face_scales,
+                face_scales=self.joins.face_scales,
                 fine_weights=fine.weights,
                 bulk=coarse.bulk,
                 **coarse.arguments,
@@ -162,20 +160,18 @@ class _Smoothed(_Level):
         ]
 
     def refresh_launches(self) -> list[Launch]:
-        domain, coarse = self.domain, self._coarse
-        launches = [
-            domain.bind("invert_diagonal", **self.operator.arguments, inverse=self._inverse)
-        ]
+        domain, coarse = self.domain, self.coarse
+        launches = [domain.bind("invert_diagonal", **self.operator.arguments, inverse=self.inverse)]
         if domain.distributed:
-            launches.append(partial(domain.exchange, self._inverse))
+            launches.append(partial(domain.exchange, self.inverse))
             launches.append(partial(coarse.domain.exchange, coarse.operator.weights[domain.x_axis]))
         return [*launches, *coarse.coarsen_launches(), *coarse.refresh_launches()]
 
     def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
-        domain, coarse = self.domain, self._coarse
+        domain, coarse = self.domain, self.coarse
         coarse_rhs, coarse_x, _ = self._coarse_vectors
         system: dict[str, Any] = {
-            "inverse": self._inverse,
+            "inverse": self.inverse,
             "weights": self.operator.weights,
             "rhs": rhs,
         }
@@ -202,7 +198,7 @@ class _Smoothed(_Level):
             coarse.domain.bind(
                 "restrict_sum",
                 fine=domain.box,
-                starts=self._joins.starts,
+                starts=self.joins.starts,
                 values=spare,
                 out=coarse_rhs,
             ),
@@ -210,34 +206,34 @@ class _Smoothed(_Level):
             domain.bind(
                 "prolong_add",
                 coarse=coarse.domain.box,
-                parents=self._joins.parents,
+                parents=self.joins.parents,
                 correction=coarse_x,
-                inverse=self._inverse,
+                inverse=self.inverse,
                 x=x,
             ),
             *sweeps(self._dampings, rho),
         ]
 
 
-class _Replicated(_Level):
+class Replicated(Level):
     """A level that every rank gathers and solves whole."""
 
     def __init__(self, domain: Domain, operator: Operator, depth: int, pair_width: float) -> None:
         super().__init__(domain, operator)
         whole = Domain(domain.backend, Communicator(), domain.real, domain.mesh)
-        self._copy = _build_level(
+        self.copy = _build_level(
             whole, _empty_operator(whole, operator, operator.barriers), depth, pair_width
         )
         self._rhs, self._x, self._spare = whole.field(), whole.field(), whole.field()
         self._bulk = domain.field()
 
-    def _gather(self, part: Array, whole: Array) -> None:
+    def gather(self, part: Array, whole: Array) -> None:
         domain = self.domain
         counts = [count * math.prod(domain.cells[1:]) for count in domain.counts]
         domain.communicator.concatenate(domain.backend, domain.own(part), whole, counts)
 
     def coarsen_launches(self) -> list[Launch]:
-        mine, copy, bulk = self.operator, self._copy.operator, self._bulk
+        mine, copy, bulk = self.operator, self.copy.operator, self._bulk
         pairs = [(mine.diagonal, copy.diagonal), (bulk, copy.bulk)]
         pairs += list(zip(mine.weights, copy.weights, strict=True))[self.domain.x_axis :]
         scale = self.domain.bind(
@@ -248,14 +244,14 @@ class _Replicated(_Level):
             x=mine.bulk,
             y=mine.bulk_weight,
         )
-        return [scale, *(partial(self._gather, *pair) for pair in pairs)]
+        return [scale, *(partial(self.gather, *pair) for pair in pairs)]
 
     def refresh_launches(self) -> list[Launch]:
-        return [*self._copy.coarsen_launches(), *self._copy.refresh_launches()]
+        return [*self.copy.coarsen_launches(), *self.copy.refresh_launches()]
 
     def cycle(self, rhs: Array, x: Array, spare: Array, rho: Array | None = None) -> list[Launch]:
         def keep_own() -> None:
-            self.domain.own(x)[...] = self._copy.domain.own(self._x)[self.domain.slab]
+            self.domain.own(x)[...] = self.copy.domain.own(self._x)[self.domain.slab]
 
-        solve = self._copy.domain.sequence(self._copy.cycle(self._rhs, self._x, self._spare))
-        return [partial(self._gather, rhs, self._rhs), solve, keep_own, *self._product(rhs, x, rho)]
+        solve = self.copy.domain.sequence(self.copy.cycle(self._rhs, self._x, self._spare))
+        return [partial(self.gather, rhs, self._rhs), solve, keep_own, *self._product(rhs, x, rho)]

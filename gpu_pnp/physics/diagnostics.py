@@ -61,6 +61,9 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
     crowding = rest[-1][0] if problem.model.crowded else 0.0
     integral = domain.mesh.integral
     energy = integral(sum(ionic.tolist()) + fixed - stored + sum(boundary.tolist()) + crowding)
+    if problem.model.reactions:
+        standard = mass * problem.model.standard_potentials
+        energy, size = energy + integral(float(standard.sum())), size + abs(standard)
     if not math.isfinite(energy):
         raise SolverError("the potential or the energy overflowed or became NaN.")
     gross = integral(float(size.sum() + abs(fixed) + stored + abs(boundary).sum()))

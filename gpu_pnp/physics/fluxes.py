@@ -10,6 +10,7 @@ from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
+from gpu_pnp.physics.terminals import WallTerminal
 from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 
 
@@ -52,16 +53,33 @@ def _wall_flows(
     return transport.rates(species, flows, 1.0)
 
 
+def reaction_rates(problem: Problem, state: State, frozen: FrozenForces) -> HostArray:
+    """Net and gross, as `Kinetics.table` gives them. The gross ones in the fluid are 0."""
+    if not (kinetics := problem.kinetics):
+        return np.zeros((2, 0, len(problem.model.terminals) + 1))
+    problem.poisson.set_time(frozen.potential_time, frozen.levels)
+    forces = frozen.forces
+    gross = kinetics.evaluate(state.densities, forces.potential, forces.time, TimeStep(1.0))[1]
+    net = [problem.domain.statistics(each.rate).total for each in kinetics.channels]
+    return np.array([kinetics.table(np.array(each), 1.0) for each in (net, gross)])
+
+
+def _terminal_flows(problem: Problem, state: State, frozen: FrozenForces, gross: bool) -> HostArray:
+    pairs = zip(problem.species, state.densities, strict=True)
+    flows = np.array([_wall_flows(problem, species, c, frozen)[gross] for species, c in pairs])
+    if problem.kinetics:
+        flows += problem.kinetics.inflows(reaction_rates(problem, state, frozen)[int(gross)], gross)
+    return flows
+
+
 def inflows(problem: Problem, state: State, frozen: FrozenForces) -> HostArray:
     """Per species and terminal."""
-    pairs = zip(problem.species, state.densities, strict=True)
-    return np.array([_wall_flows(problem, species, c, frozen)[0] for species, c in pairs])
+    return _terminal_flows(problem, state, frozen, gross=False)
 
 
 def opposing_flows(problem: Problem, state: State, frozen: FrozenForces) -> HostArray:
     """Per species and terminal: the flow in and the flow out, added."""
-    pairs = zip(problem.species, state.densities, strict=True)
-    return np.array([_wall_flows(problem, species, c, frozen)[1] for species, c in pairs])
+    return _terminal_flows(problem, state, frozen, gross=True)
 
 
 def dissipation(
@@ -85,13 +103,27 @@ def dissipation(
     return float(problem.mesh.integral(total))
 
 
+def _wall_inflows(
+    problem: Problem, species: GridSpecies, state: State, frozen: FrozenForces
+) -> list[tuple[WallTerminal, Array]]:
+    """Rates by face. A wall may come several times."""
+    _wall_flows(problem, species, state.densities[species.index], frozen)
+    found = [(each.terminal, each.net) for each in species.openings]
+    if species.reacts and problem.kinetics:
+        reaction_rates(problem, state, frozen)
+        for channel in problem.kinetics.channels:
+            if isinstance(wall := channel.terminal, WallTerminal):
+                made = channel.law.changes.get(species.index, 0)
+                found.append((wall, made * channel.rate.reshape(-1)[wall.cells]))
+    return found
+
+
 def face_fluxes(
-    problem: Problem, species: GridSpecies, density: Array, frozen: FrozenForces
+    problem: Problem, species: GridSpecies, state: State, frozen: FrozenForces
 ) -> list[Array]:
     """Per axis, N on the n + 1 faces that bound this rank's n cells."""
-    domain = problem.domain
-    _wall_flows(problem, species, density, frozen)
-    dissipation(problem, species, density, frozen)
+    domain, entering = problem.domain, _wall_inflows(problem, species, state, frozen)
+    dissipation(problem, species, state.densities[species.index], frozen)
     fluxes = []
     for axis, upper in enumerate(problem.transport.operator.weights[domain.x_axis :]):
         before = (slice(None),) * axis
@@ -101,12 +133,11 @@ def face_fluxes(
             domain.exchange(upper)
             first = upper.reshape((-1, *domain.shape[1:]))[:1]
         flux = domain.backend.xp.concatenate([first, own], axis=axis)
-        for opening in species.openings:
-            terminal, wall = opening.terminal, opening.terminal.wall
-            if wall.axis == axis and terminal.box.size:
-                inward = terminal.faces.view(opening.net) * problem.mesh.unit_widths[axis]
+        for terminal, net in entering:
+            if (wall := terminal.wall).axis == axis and terminal.box.size:
+                inward = terminal.faces.view(net) * problem.mesh.unit_widths[axis]
                 end = slice(-1, None) if wall.high else slice(0, 1)
-                flux[(*before, end)] = -inward if wall.high else inward
+                flux[(*before, end)] += -inward if wall.high else inward
         problem.geometry.measures.per_face_area(flux, axis)
         fluxes.append(flux)
     return fluxes

@@ -1,6 +1,6 @@
 """The coupled equations of one step, and their derivative. In each cell, with m = c * fluid volume:
 
-    storage (m - m_start) + dt outflow = dt source      for each species
+    storage (m - m_start) + dt outflow = dt (source + reactions)      for each species
     K psi - sum q m = fixed charge                      K is Poisson's operator
     sum volume c + exp(-crowding) = 1
 
@@ -13,15 +13,20 @@ its rounding would hide all else.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from gpu_pnp.backends.base import Array, FieldOrConstant, Launch, in_turn
+import numpy as np
+
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch, in_turn
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.openings import Reservoir
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.terminals import Terminal
 from gpu_pnp.physics.transport import Forces, TimeStep
+
+T = TypeVar("T")
 
 
 class Unknowns(NamedTuple):
@@ -42,11 +47,12 @@ class Contact(NamedTuple):
 
 
 class Carrier:
-    """A species that can move, and that acts on the others by its charge or its size."""
+    """A species that reacts, or that can move and acts on the others by its charge or size."""
 
     density: Array  # c where it can move, and 0 elsewhere
     amount: Array  # that times the cell's fluid
     step: TimeStep
+    scale: float  # of a reacting species' c, against which its errors count
 
     def __init__(self, problem: Problem, species: GridSpecies, margin: float) -> None:
         self._problem, self.species, domain = problem, species, problem.domain
@@ -56,11 +62,13 @@ class Carrier:
             Contact(each, *(each.terminal.allocate() for _ in range(3)))
             for each in species.reservoirs
         ]
-        self.is_held_in_places = species.slowest == 0 or species.diffusivity.sampler.timed
+        may_rest = species.slowest == 0 or species.diffusivity.sampler.timed
+        self.is_held_in_places = may_rest and not species.reacts
         self._mobile = domain.field() if self.is_held_in_places else None
         self._weighed = None if problem.geometry.is_whole else domain.field()
         # Of the volume in a cell that can change hands.
         self.share = domain.field() if self.volume else 0.0
+        self.norm = domain.field() if species.reacts else None  # see `schemes.norm`
 
     def keep_mobile(self, field: Array, time: float, out: Array) -> None:
         diffusivity = self.species.diffusivity.at(time)
@@ -82,19 +90,7 @@ class Carrier:
             self.amount = self._weighed
         with domain.work.borrow() as (energy,):
             problem.transport.potential_energy(species, forces, energy)
-            domain.launch(
-                "face_response",
-                energy=energy,
-                density=self.density,
-                diffusivity=species.diffusivity.at(forces.time),
-                fluid=problem.geometry.fluid,
-                apertures=problem.geometry.apertures,
-                mean=problem.model.settings.mean,
-                scale=[step.dt * coupling for coupling in domain.mesh.couplings],
-                weights=self.weights,
-                near=self._near,
-                far=self._far,
-            )
+            self.respond(energy, self.density, forces.time, self.weights, self._near, self._far)
         for faces in (self.weights, self._near, self._far):
             domain.exchange(faces[domain.x_axis])
         for each, leaving, ties, grip in self.contacts:
@@ -114,6 +110,21 @@ class Carrier:
                 leaving=leaving,
                 ties=ties,
             )
+
+    def respond(self, energy: Array, density: Array, time: float, *faces: Sequence[Array]) -> None:
+        """Fills the three sets of faces of the kernel `face_response`."""
+        problem = self._problem
+        problem.domain.launch(
+            "face_response",
+            energy=energy,
+            density=density,
+            diffusivity=self.species.diffusivity.at(time),
+            fluid=problem.geometry.fluid,
+            apertures=problem.geometry.apertures,
+            mean=problem.model.settings.mean,
+            scale=[self.step.dt * coupling for coupling in problem.mesh.couplings],
+            **dict(zip(("weights", "near", "far"), faces, strict=True)),
+        )
 
     @property
     def storage(self) -> FieldOrConstant:
@@ -188,8 +199,9 @@ class Jacobian:
         self.carriers = [
             Carrier(problem, each, margin)
             for each in problem.species
-            if (each.valence * moves_potential or each.volume) and each.can_move
+            if each.reacts or ((each.valence * moves_potential or each.volume) and each.can_move)
         ]
+        self.channels = problem.kinetics.channels if problem.kinetics else []
         self.vacant = problem.domain.field() if problem.model.crowded else 0.0
         self.storage = 0.0  # that the current is formed with
 
@@ -205,13 +217,38 @@ class Jacobian:
             arrays[-1] if self._problem.model.crowded else 0.0,
         )
 
+    def reacting(self, by_carrier: Sequence[T]) -> list[T]:
+        return [
+            one for one, each in zip(by_carrier, self.carriers, strict=True) if each.species.reacts
+        ]
+
+    def find_scales(self, state: State) -> HostArray:
+        """Of the reacting species. Returns their largest concentrations, over those scales."""
+        domain, carriers = self._domain, self.reacting(self.carriers)
+        calls = [
+            Call("statistics", {"x": state.densities[each.species.index]}) for each in carriers
+        ]
+        most = np.array([each[3] for each in domain.measure_all(calls)])
+        baths = [
+            max((r.highest for r in each.species.reservoirs), default=0.0) for each in carriers
+        ]
+        scales = np.maximum(most, baths)
+        scales = np.maximum(scales, domain.epsilon ** (1 / 3) * (scales.max() or 1.0))
+        for carrier, scale in zip(carriers, scales.tolist(), strict=True):
+            carrier.scale = scale
+        return np.asarray(most / scales)
+
     def linearise(
         self, state: State, forces: Forces, steps: Sequence[TimeStep], restraint: float
     ) -> None:
         """`restraint` is the grip of a wall that has no potential, which in truth is 0."""
+        self.forces = forces
         for carrier in self.carriers:
             index = carrier.species.index
             carrier.linearise(state.densities[index], forces, steps[index], restraint)
+        if kinetics := self._problem.kinetics:
+            step = steps[kinetics.members[0]]
+            kinetics.evaluate(state.densities, state.potential, forces.time, step)
         stored = [each.step for each in self.carriers if each.step.at_equilibrium is None]
         self.storage = max((step.storage for step in stored), default=0.0)
 
@@ -260,6 +297,8 @@ class Jacobian:
                         reservoir.terminal.add_to(current, reservoir.supply, carrier.valence)
                 frozen, summed = Unknowns((), 0.0, 0.0), self._with_storage(current)
                 in_turn(carrier.subtracting(ones, frozen, row, row, summed))()
+        for channel in self.channels:
+            in_turn(channel.adding(channel.rate, self.reacting(rows.ions), current))()
 
     def _field_residual(
         self, state: State, time: float, net_charge: float, rows: Unknowns, current: Array | None
@@ -314,6 +353,12 @@ class Jacobian:
             launches += carrier.subtracting(
                 ion, change, base, row, self._with_storage(current), stores
             )
+        if kinetics := self._problem.kinetics:
+            for channel in self.channels:
+                launches += channel.changing(
+                    self.reacting(change.ions), change.potential, kinetics.spare
+                )
+                launches += channel.adding(kinetics.spare, self.reacting(rows.ions), current)
         return launches
 
     def subtracting_ions(self, ions: Sequence[Array], rows: Unknowns) -> list[Launch]:

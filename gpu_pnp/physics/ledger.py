@@ -15,11 +15,20 @@ _ROUNDINGS = 64
 
 
 class Ledger:
-    """contents = initial + gained. Arrays are by species and pore, in the mesh's unit volume."""
+    """contents = initial + gained, apart from reactions.
+
+    Arrays are by species and pore, in the mesh's unit volume.
+    """
 
     def __init__(self, problem: Problem, start: State) -> None:
         self._problem, self._pores = problem, problem.transport.pores
         self.sealed = np.array([is_sealed(problem, each) for each in problem.species])
+        # Whether it can change a pore's charge only by what it is given.
+        self.keeps_charge = self.sealed.copy()
+        if kinetics := problem.kinetics:
+            charged = [index for index in kinetics.members if problem.valences[index]]
+            transfers = kinetics.takes_place[kinetics.electrons > 0].any(axis=0)
+            self.keeps_charge[kinetics.members] = self.sealed[charged].all(axis=0) & ~transfers
         self.initial = self._measure(start)
         self._fixed = self._fixed_charge(0.0)
         with problem.domain.work.borrow() as (charge,):
@@ -50,6 +59,7 @@ class Ledger:
             return state.gained
         gained = self._measure(state) - self.initial
         is_real = abs(gained) > _ROUNDINGS * self._problem.domain.epsilon * self.initial
+        is_real[self._problem.model.reacting] = False
         return np.asarray(gained * (is_real & self.sealed))
 
     def gained_after(self, start: State, dt: float, time: float) -> HostArray:
@@ -66,9 +76,11 @@ class Ledger:
         """The net charge in each pore and in the box, without that on the walls."""
         problem = self._problem
         gained = np.zeros_like(self.initial) if state.gained is None else state.gained.copy()
-        for index in np.flatnonzero(~self.sealed.all(axis=1) & (problem.valences != 0)):
+        for index in np.flatnonzero(~self.keeps_charge.all(axis=1) & (problem.valences != 0)):
             now = problem.transport.balance.contents(state.densities[index])
-            gained[index] += ~self.sealed[index] * (now - self.initial[index])
+            gained[index] = np.where(
+                self.keeps_charge[index], gained[index], now - self.initial[index]
+            )
         ionic = problem.valences @ gained
         charges = self._given + np.append(ionic, ionic.sum())
         if problem.model.timed_keys:

@@ -100,7 +100,7 @@ class Reservoir(Opening):
         if self._model.crowded:
             self._outside += self._bath.crowding(time)
         call = Call("statistics", {"x": self.level.at(time)}, self.terminal.box)
-        self.level_squares = self._domain.measure_all([call])[0][1]
+        _, self.level_squares, _, self.highest, _ = self._domain.measure_all([call])[0]
         self._time = time
 
     def connect(

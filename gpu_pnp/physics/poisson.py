@@ -46,7 +46,7 @@ class Poisson:
         for number, conductor in enumerate(model.conductors, geometry.materials.first_electrode):
             measure = partial(electrode_faces, geometry, conductor, number, kappa)
             faces = kept.with_permittivity(f"electrode {number}", measure)
-            self.electrodes.append(ElectrodeTerminal(geometry, conductor, faces))
+            self.electrodes.append(ElectrodeTerminal(geometry, conductor, faces, kappa))
         self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
         tables: list[Wall | Conductor] = [*model.walls, *model.conductors]
         self.thin_layers = [
@@ -166,9 +166,10 @@ class Poisson:
         return net, sum(each[1] for each in ionic) + sum(each[2] for each in on_walls)
 
     def largest_applied(self) -> float:
-        """The largest magnitude among the terminals' potentials, as last set."""
+        """The largest magnitude among the terminals' potentials as last set, and formal ones."""
+        formal = max((abs(law.formal_potential) for law in self._model.reactions), default=0.0)
         extents = self._domain.measure_all([each.applied_extent() for each in self.terminals])
-        return max((max(each[3:]) for each in extents), default=0.0)
+        return max((max(each[3:]) for each in extents), default=0.0) + formal
 
     def charges(self, potential: Array) -> HostArray:
         """On each terminal, as last set."""

@@ -14,6 +14,7 @@ from gpu_pnp.grid.pores import Pores
 from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.physics.kept import Kept
+from gpu_pnp.physics.kinetics import Kinetics
 from gpu_pnp.physics.openings import Bath
 from gpu_pnp.physics.poisson import ChargeImbalance, Poisson
 from gpu_pnp.physics.species import GridSpecies
@@ -47,6 +48,11 @@ class Problem:
         self.transport = Transport(
             self.geometry, model, kept.with_shape("pores", lambda: Pores(self.geometry))
         )
+        self.kinetics: Kinetics | None = None
+        if model.reactions:
+            self.kinetics = Kinetics(
+                self.geometry, model, self.poisson, self.species, self.transport.pores
+            )
         self.criterion = StoppingCriterion(model.settings.rtol, model.settings.max_iterations)
         self.valences = np.array([ion.valence for ion in model.ions])
 

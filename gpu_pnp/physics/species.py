@@ -23,7 +23,7 @@ class GridSpecies:
     ) -> None:
         domain, ion = geometry.domain, model.ions[index]
         self.index, self.name, self.valence, self.volume = index, ion.name, ion.valence, ion.volume
-        self.closed = model.is_closed(index)
+        self.closed, self.reacts = model.is_closed(index), index in model.reacting
         self.has_source = ion.source.constant != 0
         where, fluid, faults = geometry.centres, geometry.fluid, Faults()
         with faults.under(ion.diffusivity.key):

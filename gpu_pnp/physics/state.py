@@ -15,6 +15,7 @@ class State:
         self.potential = domain.field()
         self.crowding: FieldOrConstant = domain.field() if crowded else 0.0  # -ln(1 - sum volume c)
         self.gained: HostArray | None = None  # see `Ledger`; None where nobody kept count
+        self.rates: HostArray | float = 0.0  # see `Kinetics.table`; as the last solve left them
         # Of the terminals that have a given current.
         self.levels: Sequence[float] = ()
         self.charges: Sequence[float] = ()

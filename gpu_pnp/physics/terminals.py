@@ -18,7 +18,16 @@ from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.grid.walls import WallFaces
 
+_NEAREST = 0.05  # in cells; a cut cell's centre may even lie within the electrode
 _LEAST_WEIGHT = 1e-30  # so that a wall of no area still has a mean potential
+
+
+class Interface(NamedTuple):
+    """Where a terminal meets the fluid, by face, on the host."""
+
+    area: HostArray
+    reach: HostArray  # the area over its distance from the cell's centre
+    inner: HostArray  # the resistance to the field, from the cell to the fluid's side of the layer
 
 
 class Terminal:
@@ -41,6 +50,9 @@ class Terminal:
 
     def allocate(self) -> Array:
         return self._domain.backend.zeros(self.box.stored, self._domain.real)
+
+    def interface(self) -> Interface:
+        raise NotImplementedError
 
     def _load(self, time: float, share: float) -> None:
         raise NotImplementedError
@@ -119,6 +131,10 @@ class WallTerminal(Terminal):
         self._charge = Sampled(wall.surface_charge, self.faces, keep=self._area, as_array=True)
         self._timed = potential.timed or wall.surface_charge.timed
 
+    def interface(self) -> Interface:
+        area, inner = self.faces.wetted.area, self._domain.backend.download(self.depth).ravel()
+        return Interface(area, area / self.faces.depth, inner * (not self.wall.capacitance))
+
     def _load(self, time: float, share: float) -> None:
         self.applied[...] = share * (self._potential.at(time) + self.level)
         self.surface[...] = self._area * self._charge.at(time)
@@ -151,12 +167,28 @@ def electrode_faces(
 class ElectrodeTerminal(Terminal):
     """A conductor inside the box."""
 
-    def __init__(self, geometry: Geometry, conductor: Conductor, faces: ElectrodeFaces) -> None:
+    def __init__(
+        self, geometry: Geometry, conductor: Conductor, faces: ElectrodeFaces, kappa: Permittivity
+    ) -> None:
         super().__init__(geometry, faces.cells)
+        self._geometry, self._kappa = geometry, kappa
         self.pieces, self.conductance, self._body = faces.pieces, faces.conductance, faces.body
         self.depth, self.weight = self.allocate(), self.conductance
         self.conductor, self._timed = conductor, conductor.potential.timed
         self._applied = 0.0
+
+    def interface(self) -> Interface:
+        geometry, (cells, areas, points, normals) = self._geometry, self.pieces
+        distances = (normals * (geometry.measures.centres(cells) - points)).sum(axis=0)
+        distances = np.maximum(distances, _NEAREST * geometry.measures.widths_along(cells, normals))
+        cells, rows = np.unique(cells, return_inverse=True)
+        area, reach = (np.bincount(rows, each, cells.size) for each in (areas, areas / distances))
+        conductance = self._domain.backend.download(self.conductance).ravel()
+        is_wet = (geometry.values_at(geometry.fluid, cells) > 0) & (area > 0)
+        with np.errstate(all="ignore"):
+            inner = 1 / conductance - self.conductor.stern_length / (self._kappa.at(cells) * area)
+        inner = np.where(is_wet & (inner > 0) & (not self.conductor.capacitance), inner, 0.0)
+        return Interface(1.0 * area * is_wet, 1.0 * reach, inner)
 
     def _load(self, time: float, share: float) -> None:
         potential = self.conductor.potential

@@ -1,12 +1,14 @@
 """Where steps end: on a fixed grid of times, or where an error estimate allows."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Schedule
 from gpu_pnp.case.waveforms import SAME_INSTANT
 from gpu_pnp.grid.domain import Call
@@ -20,6 +22,7 @@ _SAME_TIME = 1e-6  # as a share of a step or of the time between saves
 _FEWEST_STEPS_WHEN_DRIVEN = 100
 _PREDICTED_SHARE = 0.1
 _MOST_HALVINGS = 30
+_TIMES_SAMPLED = 24
 
 
 class Plan(NamedTuple):
@@ -63,6 +66,7 @@ class ControlMemory:
     potential_change: float = 0.0  # in the last step, as a root mean square
     # The least and the most potential across each capacitance so far.
     drops: list[list[float]] = field(default_factory=list)
+    first: list[float] = field(default_factory=list)  # with reactions, the mean c at the start
 
 
 class StepControl:
@@ -86,11 +90,37 @@ class StepControl:
         zeros = [0.0] * len(problem.species)
         self.memory = ControlMemory(0.1 * min(*scales, self._schedule.end or 1.0), zeros, zeros)
         typical, spread = self._scales(found)
+        self.memory.first = list(typical) if problem.kinetics else []
         # The potential foretells how far c will move, so the first faint stirrings can be hurried.
         potential = problem.domain.statistics(now.potential)
         predicted = _PREDICTED_SHARE * min(potential.most - potential.least, 1.0)
         expected = predicted * np.sign(abs(problem.valences)) * typical
+        if problem.poisson.thin_layers or problem.kinetics:
+            predicted = _PREDICTED_SHARE * min(self._swing(time), 1.0)
+            drops = found.charge[list(self._capacitances)] / list(self._capacitances.values())
+            self.memory.drops = [drops.tolist(), (drops + predicted).tolist()]
+            scarcest = min(
+                (typical[n] for n in problem.model.reacting if typical[n] > 0), default=0.0
+            )
+            expected = np.maximum(expected, predicted * scarcest)
+            # A product starts as a power of t, whose error is never small beside itself.
+            for index in (n for n in problem.model.reacting if typical[n] == 0):
+                typical[index] = expected[index] = _PREDICTED_SHARE * scarcest
         self.memory.typical, self.memory.spread = typical, np.maximum(spread, expected).tolist()
+
+    def _swing(self, time: float) -> float:
+        """The most that a terminal's potential is seen to change over the run."""
+        poisson, seen = self._problem.poisson, []
+        with suppress(CaseError):  # the run itself reports that, when it gets there
+            for later in np.linspace(time, self._schedule.end, _TIMES_SAMPLED).tolist():
+                poisson.set_time(later)
+                seen.append(
+                    self._problem.domain.measure_all(
+                        [t.applied_extent() for t in poisson.terminals]
+                    )
+                )
+        poisson.set_time(time)
+        return float(np.ptp(np.array(seen)[..., 3:], axis=0).max()) if poisson.terminals else 0.0
 
     def propose(self, now: State, time: float) -> Plan:
         schedule, dt = self._schedule, self.memory.dt
@@ -128,7 +158,10 @@ class StepControl:
     def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
         volume = self._problem.mesh.integral(self._problem.geometry.fluid_volume)
         typical = np.maximum(self.memory.typical, found.mass / volume)
-        return typical.tolist(), np.maximum(self.memory.spread, found.most - found.least).tolist()
+        spread = np.maximum(self.memory.spread, found.most - found.least)
+        if self.memory.first:  # a reaction may change c alike everywhere
+            spread = np.maximum(spread, abs(found.mass / volume - self.memory.first))
+        return typical.tolist(), spread.tolist()
 
     @cached_property
     def _capacitances(self) -> dict[int, float]:
@@ -195,5 +228,7 @@ class StepControl:
         # A step cut short by a save says little against the length that was planned.
         planned = self.memory.dt if factor >= 1 else 0.0
         change = self._change_of_potential(found)
-        self.memory = ControlMemory(max(factor * dt, planned), typical, spread, change, drops)
+        self.memory = ControlMemory(
+            max(factor * dt, planned), typical, spread, change, drops, self.memory.first
+        )
         return True

@@ -20,6 +20,7 @@ from gpu_pnp.physics.transport import LARGEST_SPAN, Forces, TimeStep
 from gpu_pnp.schemes.currents import CurrentControl
 from gpu_pnp.schemes.moves import CLOSE_ONLY, LOOSE, Flows, Moves
 from gpu_pnp.schemes.newton import Newton
+from gpu_pnp.schemes.reacting_pores import ReactingPores
 
 ROUGH = 1e-2  # in kT; a tolerance this wide asks for a starting point, not for an answer
 _MOST_ROUNDS = 40
@@ -48,6 +49,11 @@ class CoupledSolver:
     @cached_property
     def _newton(self) -> Newton:
         return Newton(self._problem, self.ledger, self._moves_potential, self.margin)
+
+    @property
+    def reacting_pores(self) -> ReactingPores | None:
+        chemistry = self._problem.kinetics and self._newton.chemistry
+        return chemistry.pores if chemistry else None
 
     def release_memory(self) -> None:
         vars(self).pop("_newton", None)
@@ -87,7 +93,7 @@ class CoupledSolver:
         )
         try:
             for species in problem.species:
-                if not species.can_move:
+                if not (species.can_move or species.reacts):
                     moves.finish(species.index)
             self._iterate(start, state, forces, steps, moves, tolerance)
             for species in problem.species:
@@ -108,13 +114,18 @@ class CoupledSolver:
         moves: Moves,
         tolerance: float,
     ) -> None:
-        newton, carriers = self._newton, self._newton.carriers
+        newton, chemistry = self._newton, self._newton.chemistry
+        carriers = [n for n in newton.carriers if not self._problem.species[n].reacts]
+        if chemistry:
+            chemistry.pores.begin(start, state, forces.time, steps[chemistry.members[0]])
         is_cold = not (self.rounds or all(step.is_timed for step in steps))
         reductions = [moves.first_reduction(index, is_cold) for index in carriers]
         error, best, best_round = math.inf, math.inf, 0
         for number in range(_MOST_ROUNDS):
             for index, reduction in zip(carriers, reductions, strict=True):
                 moves.move(index, reduction)
+            if chemistry:
+                moves.record(chemistry.close(state, forces, steps, is_first=not number))
             excess = moves.excess[carriers].max(initial=0.0) if tolerance < ROUGH else 0.0
             with newton.linearised(start, state, forces, steps, error) as errors:
                 error = errors.largest
@@ -122,6 +133,10 @@ class CoupledSolver:
                 aim = self.finest_tolerance * (errors.signal if error < best / 2 else 1)
                 aim = max(tolerance, aim, errors.round_off)
                 is_met = error <= aim and errors.fullest < 1
+                if is_met and tolerance < ROUGH and error > errors.round_off:
+                    excess = max(
+                        excess, newton.reacting_excess(max(tolerance, self.finest_tolerance))
+                    )
                 if is_met and excess > 1 and not moves.lags.any():
                     aim = max(error / excess, errors.round_off)
                 size = 0.0 if is_met and error <= aim else newton.advance(state, error, aim)

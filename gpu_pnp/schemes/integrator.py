@@ -11,7 +11,7 @@ from gpu_pnp.case.model import Schedule
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.depletion import require_ions_at_walls
 from gpu_pnp.physics.diagnostics import Diagnostics, diagnose
-from gpu_pnp.physics.fluxes import FrozenForces, inflows
+from gpu_pnp.physics.fluxes import FrozenForces, inflows, reaction_rates
 from gpu_pnp.physics.poisson import ChargeImbalance
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.transport import Forces
@@ -34,6 +34,7 @@ class Report:
     iterations: int
     first_order: bool = False
     charging: HostArray | float = 0.0  # by terminal, the mean rate over the last step
+    rates: HostArray | float = 0.0  # see `Kinetics.table`; likewise
 
 
 class Integrator:
@@ -69,6 +70,8 @@ class Integrator:
             rare["gained"] = gained.tolist()
         if self.forced_at != self.report.time:
             rare["forced_at"] = self.forced_at
+        if self.problem.kinetics:
+            rare["rates"] = np.asarray(self.report.rates).tolist()
         if self.now.levels:
             rare |= {"levels": self.now.levels, "charges": self.now.charges}
         return rare | {
@@ -91,8 +94,13 @@ class Integrator:
         self.forced_at = scalars.get("forced_at", scalars["time"])
         self._restart(scalars["time"])
         inflow, charging = np.array(scalars["inflow"]), np.array(scalars.get("charging", 0.0))
+        rates = np.array(scalars.get("rates", 0.0))
         self.report = replace(
-            self.report, inflow=inflow, charging=charging, iterations=scalars["iterations"]
+            self.report,
+            inflow=inflow,
+            charging=charging,
+            rates=rates,
+            iterations=scalars["iterations"],
         )
         if self.control is not None and scalars["control"] is not None:
             self.control.memory = ControlMemory(**scalars["control"])
@@ -101,7 +109,10 @@ class Integrator:
         """Take `now` as the state at `time`, with no step behind it."""
         self._freeze_now()
         found = diagnose(self.problem, self.now, self.now, self.forced_at)
-        self.report = Report(time, found, inflows(self.problem, self.now, self.frozen), 0)
+        rates = reaction_rates(self.problem, self.now, self.frozen)[0]
+        self.report = Report(
+            time, found, inflows(self.problem, self.now, self.frozen), 0, rates=rates
+        )
 
     def _freeze_now(self) -> None:
         time = self.forced_at
@@ -126,7 +137,13 @@ class Integrator:
         iterations = self.solver.iterations - spent
         charging = (found.charge - self.report.diagnostics.charge) / plan.dt
         self.report = Report(
-            plan.end, found, outcome.inflow, iterations, outcome.first_order, charging
+            plan.end,
+            found,
+            outcome.inflow,
+            iterations,
+            outcome.first_order,
+            charging,
+            outcome.rates,
         )
         return self.report
 

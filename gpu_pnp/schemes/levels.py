@@ -18,6 +18,8 @@ from gpu_pnp.physics.jacobian import Jacobian, Unknowns
 from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
+from gpu_pnp.physics.terminals import Terminal
+from gpu_pnp.schemes.reacting_pores import ReactingPores
 
 _MOST_OPEN_SHARE = 0.5  # of the screening; beyond it, the ions from a reservoir hold the level
 
@@ -35,18 +37,26 @@ class PoreLevels:
         self._domain, self._pores = problem.domain, problem.transport.pores
         self._carriers = jacobian.carriers
         self.sealed = ledger.sealed[[each.species.index for each in self._carriers]]
-        self._valences = np.array([each.valence for each in self._carriers])
+        self._valences = np.array([each.valence for each in self._carriers], float)
         self._valences *= jacobian.moves_potential
-        self._open_charge = ~self.sealed * self._valences[:, None]
-        self.sealed[:, : -self._pores.count] = False  # that entry is the solid's
+        self._keeps_charge = ledger.keeps_charge[[each.species.index for each in self._carriers]]
+        self._open_charge = ~self._keeps_charge * self._valences[:, None]
+        self._following = -self._open_charge  # each carrier's change as a pore's level rises by 1
+        for mask in (self.sealed, self._keeps_charge):
+            mask[:, : -self._pores.count] = False  # that entry is the solid's
+        self.is_closed = self.sealed[self._valences != 0].all(axis=0)  # per pore, to all ions
+        self._reacts = np.array([each.species.reacts for each in self._carriers], bool)
+        self.reacting = problem.kinetics and ReactingPores(
+            problem, problem.kinetics, jacobian, ledger
+        )
         self._contents = self._amounts = np.zeros(self.sealed.shape)
         self._gauss = self._compliance = self._capacitance = np.zeros(self.sealed.shape[1])
         self._has_background = jacobian.moves_potential and not problem.model.grounded
         # Without `neutralize`, any answer is neutral, so what is nearly so needs no background.
         self._neutral_share = problem.criterion.rtol ** (1 if problem.model.neutralize else 1 / 3)
-        self._is_neutral = False
+        self._is_neutral = self._follows_reactions = False
         self._counted = np.asarray(self.sealed.any(axis=0) | self._has_background)
-        self._is_confined = np.asarray(self.sealed.any(axis=1))  # per carrier
+        self._is_confined = np.asarray(self.sealed.any(axis=1) & ~self._reacts)  # per carrier
         if self.sealed[self._valences != 0].any():
             self._capacitance = self._capacitances()
         with self._domain.work.borrow() as (volumes,):
@@ -85,7 +95,9 @@ class PoreLevels:
             self._amounts = np.array([self._totals(each.amount) for each in self._carriers])
             self._contents = 0 * self._amounts
         squares = self._valences**2
-        supplied = squares @ (self._amounts * ~self.sealed)
+        if self.reacting and self.reacting.is_needed:
+            self._linearise_reactions(self.reacting, state)
+        supplied = -self._valences @ (self._amounts * self._following)
         floats = supplied < _MOST_OPEN_SHARE * (squares @ self._amounts)
         self._compliance = _inverse(self._capacitance + supplied, floats)
         if not (self._floats or self._has_background):
@@ -107,10 +119,30 @@ class PoreLevels:
         self._gauss -= net * self._shares
         return net
 
+    def _linearise_reactions(self, reacting: ReactingPores, state: State) -> None:
+        step = self._jacobian.reacting(self._carriers)[0].step
+        reacting.linearise(state, step)
+        # In time, the conduction block finds the level of a pore that has a reservoir.
+        is_open = self._open_charge[self._reacts].any(axis=0)
+        follows = is_open & (self.is_closed | (not step.is_timed))
+        self._following, self._follows_reactions = -self._open_charge, bool(follows.any())
+        if self._follows_reactions:
+            following = reacting.following()
+            following *= self._valences[self._reacts] @ (reacting.contents * following) < 0
+            self._following[self._reacts] = np.where(
+                follows, following, self._following[self._reacts]
+            )
+
     @property
     def error(self) -> float:
         """The largest change of level that one pore's own Gauss law asks for."""
         return float(abs(self._gauss * self._compliance).max())
+
+    @property
+    def round_off(self) -> float:
+        """Of the levels, from charges that are measured and not counted."""
+        measured = (abs(self._open_charge) * self._amounts).sum(axis=0)
+        return float((measured * self._compliance).max()) * self._domain.epsilon
 
     def correct_current(self, current: Array, rows: Unknowns) -> None:
         """Gives the current's residual its exact sum in each floating pore."""
@@ -146,8 +178,19 @@ class PoreLevels:
         net = float(supplied.sum()) * (self._has_background and not self._is_neutral)
         return field_charge - supplied + net * self._shares, net
 
-    def take_rows_of(self, ions: Sequence[Array], field_rows: Array) -> None:
-        """Takes minus a change's rows as right sides. `field_rows` holds -K d."""
+    def take_rows_of(
+        self,
+        ions: Sequence[Array],
+        field_rows: Array,
+        flowing: Unknowns,
+        driven: Terminal | None = None,
+    ) -> None:
+        """Takes minus a change's rows as right sides. `field_rows` holds -K d.
+
+        The flows are those of `flowing`, and of a rise of the `driven` terminal by 1.
+        """
+        if self.reacting and self.reacting.is_needed:
+            self.reacting.take_rows_of(ions, flowing, driven)
         gains = self._gains(ions, self._is_confined | self._is_supplied)
         field_charge = -self._totals(field_rows) if self._floats else 0 * self._gauss
         enclosed, net = self._enclosed(field_charge, gains)
@@ -155,20 +198,24 @@ class PoreLevels:
         if net:
             self._problem.geometry.measures.remove_net(field_rows, net)
 
-    def solve_contents(self, ions: Sequence[Array]) -> None:
-        wanted = self._is_confined
+    def solve_contents(self, change: Unknowns) -> None:
+        if self.reacting and self.reacting.is_needed:
+            self.reacting.solve(change)
+        ions, wanted = change.ions, self._is_confined
         shifts = (self._contents - self._gains(ions, wanted)) * _inverse(self._amounts, self.sealed)
         for index in np.flatnonzero(wanted).tolist():
             self._pores.adjust(ions[index], 1.0, shifts[index])
 
     def solve_levels(self, change: Unknowns, spare: Array) -> None:
         if self._floats:
+            if self._follows_reactions and self.reacting:  # which screening has just upset
+                self.reacting.solve(change)
             self._field_charge(change.potential, spare)
             supplied = self._is_supplied
             enclosed, _ = self._enclosed(self._totals(spare), self._gains(change.ions, supplied))
             levels = (self._gauss - enclosed) * self._compliance
             self._pores.adjust(change.potential, 1.0, levels)
-            for index in np.flatnonzero(supplied).tolist():
-                self._pores.adjust(change.ions[index], 1.0, -self._open_charge[index] * levels)
+            for index in np.flatnonzero((self._following * levels).any(axis=1)).tolist():
+                self._pores.adjust(change.ions[index], 1.0, self._following[index] * levels)
         if self._has_background:
             self._problem.geometry.measures.remove_mean(change.potential)

@@ -1,7 +1,7 @@
 """The transport solves within one nonlinear solve, and how well each leaves its cells balanced."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from gpu_pnp.physics.transport import Forces, Guess, TimeStep, TransportOutcome
 # What a solve asks of its residual: nothing but the closing stages, or a first two digits.
 CLOSE_ONLY, LOOSE = math.inf, 1e-2
 CURRENT_FACTOR = 100  # a current is held to this many times the tolerance
-_NOISE_FACTOR = 32
+NOISE_FACTOR = 32
 _TRACE = 1e-6  # of a species' largest concentration
 _MOST_SOLVES = 8
 
@@ -36,7 +36,7 @@ class Flows(NamedTuple):
 def current_noise(problem: Problem, gross_flows: HostArray) -> float:
     """A current is a difference of opposing flows, and shares their rounding error."""
     gross_flow = float((abs(problem.valences) @ gross_flows).sum())
-    return _NOISE_FACTOR * problem.domain.epsilon * gross_flow
+    return NOISE_FACTOR * problem.domain.epsilon * gross_flow
 
 
 class Moves:
@@ -82,11 +82,15 @@ class Moves:
         self.iterations += move.iterations
         stored = problem.mesh.integral(self._held[index]) * step.storage / step.dt
         allowed = self._tolerance * (stored + CURRENT_FACTOR * abs(move.inflow).sum())
-        allowed += _NOISE_FACTOR * problem.domain.epsilon * move.gross_flow.sum()
+        allowed += NOISE_FACTOR * problem.domain.epsilon * move.gross_flow.sum()
         self.excess[index] = move.imbalance / max(allowed, 1e-100 * move.imbalance, 1e-300)
         self.lags[index] = self.excess[index] > max(self._expected[index], 1)
         # What a solve of one species gains, the next change of the forces may undo.
         self._expected[index] = self.excess[index] / 2 if reduction == CLOSE_ONLY else np.inf
+
+    def record(self, outcomes: Mapping[int, TransportOutcome]) -> None:
+        """Of species that are moved elsewhere."""
+        self._last |= outcomes
 
     def needed(self, index: int) -> float:
         """The reduction that should end a species' excess."""

@@ -18,12 +18,15 @@ from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, TimeStep
 from gpu_pnp.schemes import norm
+from gpu_pnp.schemes.chemistry import Chemistry
 from gpu_pnp.schemes.levels import PoreLevels
 from gpu_pnp.schemes.preconditioner import BlockPreconditioner
 
 _LONGEST_STEP = 20.0  # in kT
+_LONGEST_DRIVE = 2.0  # of a reaction, whose rate levels off both ways as its ions run out
 _LOOSEST, _TIGHTEST = 0.03, 1e-4  # reductions that a step asks of GMRES
 _ROUNDINGS = 16
+_DEEPEST_FALL = 0.999  # of a reacting species, which may well be used up
 _FAINT = 1e-3  # in kT
 _LARGE_POTENTIAL = 100.0  # in kT; beyond it, changes of psi are judged against its size
 
@@ -54,6 +57,9 @@ class Newton:
         self._jacobian = jacobian = Jacobian(problem, moves_potential, margin)
         self._levels = PoreLevels(problem, jacobian, ledger)
         self._preconditioner = BlockPreconditioner(problem, jacobian, self._levels)
+        self.chemistry: Chemistry | None = None
+        if problem.kinetics and self._levels.reacting:
+            self.chemistry = Chemistry(problem, problem.kinetics, jacobian, self._levels.reacting)
         self._gmres = Gmres(problem.domain, jacobian.size)
         self._per_ion = problem.domain.field()
         self._unit = 1.0  # of psi, in kT
@@ -107,7 +113,7 @@ class Newton:
         self._parts = norm.packing(self._fields, weights, self._gmres.parts)
         whole = self._largest([Call("gmres_pack", each | {"sign": 1.0}) for each in self._parts])
         energy = abs(self._problem.valences).max() * min(size, _LARGE_POTENTIAL)
-        round_off = _ROUNDINGS * domain.epsilon * (1 + float(energy))
+        round_off = _ROUNDINGS * max(domain.epsilon * (1 + float(energy)), self._levels.round_off)
         return Errors(
             whole,
             poisson / self._unit,
@@ -117,6 +123,10 @@ class Newton:
             fullest,
             min(max(size, _FAINT), 1.0),
         )
+
+    def reacting_excess(self, tolerance: float) -> float:
+        """See `Chemistry.excess`. It is asked inside `linearised`, before `advance`."""
+        return self.chemistry.excess(self._change, tolerance) if self.chemistry else 0.0
 
     def _largest(self, calls: list[Call]) -> float:
         return max(each[0] for each in self._domain.measure_all(calls))
@@ -130,7 +140,7 @@ class Newton:
                 partial(rows.potential.fill, 0),
                 jacobian.subtracting_field(change.potential, rows.potential, rows.potential),
             ]
-        launches.append(partial(self._levels.take_rows_of, change.ions, rows.potential))
+        launches.append(partial(self._levels.take_rows_of, change.ions, rows.potential, change))
         if self._current is not None:
             launches.append(domain.combining(self._current, (jacobian.storage, rows.potential)))
         if self._problem.model.crowded:
@@ -169,6 +179,9 @@ class Newton:
         share = _LONGEST_STEP / max(longest / self._unit, _LONGEST_STEP)
         if moves:
             domain.combine(change.potential, (1.0, change.potential), (-1.0, local), (1.0, kept))
+            if kinetics := self._problem.kinetics:
+                drive = kinetics.largest_drive(change.potential)
+                share = min(share, _LONGEST_DRIVE / max(drive, _LONGEST_DRIVE))
             domain.combine(state.potential, (1.0, state.potential), (share, change.potential))
         if self._problem.model.crowded:
             domain.combine(state.crowding, (1.0, state.crowding), (share, change.crowding))
@@ -181,6 +194,7 @@ class Newton:
                 local=local,
                 kept=kept,
                 share=share,
+                deepest=_DEEPEST_FALL * carrier.species.reacts,
             )
 
     def _fill_cells(self, state: State) -> None:

@@ -17,9 +17,14 @@ def weights(problem: Problem, jacobian: Jacobian, per_ion: Array, unit: float) -
     problem.domain.combine(per_ion, (floor, 1.0), *ions)
     own = problem.domain.own(per_ion)
     own[...] = 1 / own
-    found: list[Weight] = [
-        (each.density, per_ion if each.valence else each.volume) for each in jacobian.carriers
-    ]
+    found: list[Weight] = []
+    for each in jacobian.carriers:
+        if each.norm is not None:  # a trace that reacts counts as much as the salt
+            problem.domain.combine(
+                each.norm, (1 / each.scale, 1.0), (float(bool(each.valence)), per_ion)
+            )
+        screening = per_ion if each.valence else each.volume
+        found.append((each.density, screening if each.norm is None else each.norm))
     return (
         found + [(1.0, 1 / unit)] * jacobian.moves_potential + [(1.0, 1.0)] * problem.model.crowded
     )

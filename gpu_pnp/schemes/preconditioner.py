@@ -24,6 +24,7 @@ from gpu_pnp.linear.system import Operator
 from gpu_pnp.physics.jacobian import Carrier, Jacobian, Unknowns
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.schemes.levels import PoreLevels
+from gpu_pnp.schemes.reacting_block import ReactingBlock
 
 
 class _Block:
@@ -32,7 +33,11 @@ class _Block:
         self.diagonal, self.bulk, self.weights = domain.field(), domain.field(), weights
         self.operator = replace(like, diagonal=self.diagonal, weights=weights, bulk=self.bulk)
         self.operator.bulk_scale = self.operator.bulk_weight = 1.0
-        self.multigrid = Multigrid(domain, self.operator)
+        self._domain = domain
+
+    @cached_property
+    def multigrid(self) -> Multigrid:
+        return Multigrid(self._domain, self.operator)
 
 
 class BlockPreconditioner:
@@ -48,6 +53,7 @@ class BlockPreconditioner:
         both = self._crowded and self._moves_potential
         # sum q m, and sum q share
         self._charge, self._bulky = (self._domain.field() if both else 0.0 for _ in range(2))
+        self._reacting = ReactingBlock(problem, jacobian) if jacobian.channels else None
         self._in_time = False
 
     @cached_property
@@ -112,13 +118,16 @@ class BlockPreconditioner:
             self._domain.combine(block.bulk, (self._least_storage(carrier), carrier.amount))
             if not sealed.all():
                 self._problem.transport.pores.adjust(block.bulk, 1.0 * sealed, 0.0)
+        if self._reacting:
+            self._reacting.refresh(self._jacobian.forces, [each.bulk for each in self._ions])
         if self.conducts:
             self._refresh_conduction()
         if self._presses:
             self._refresh_pressure()
         for block, carrier in zip(self._ions, self._carriers, strict=True):
-            self._domain.multiplying(block.bulk, carrier.storage, carrier.amount, block.bulk)()
-            self._finish(block, [float(each is carrier) for each in self._carriers])
+            if not carrier.species.reacts:
+                self._domain.multiplying(block.bulk, carrier.storage, carrier.amount, block.bulk)()
+                self._finish(block, [float(each is carrier) for each in self._carriers])
 
     def _least_storage(self, carrier: Carrier) -> float:
         """That of a step far longer than diffusion across the box, but still clear of rounding."""
@@ -128,6 +137,9 @@ class BlockPreconditioner:
     def _finish(self, block: _Block, weights: Sequence[float], by_field: bool = False) -> None:
         """Adds the reservoirs' ties. `by_field`: only as far as their walls hold the potential."""
         block.diagonal[...] = block.bulk
+        if by_field and self._reacting:
+            self._reacting.electrode_ties(block.diagonal, self._levels.is_closed)
+            self._domain.combine(block.diagonal, (1.0, block.diagonal), (1.0, block.bulk))
         for weight, carrier in zip(weights, self._carriers, strict=True):
             for reservoir, _, ties, grip in carrier.contacts if weight else ():
                 reservoir.terminal.add_to(block.diagonal, ties * grip if by_field else ties, weight)
@@ -196,11 +208,18 @@ class BlockPreconditioner:
             launches += self._pressing(rows, change, work)
         if started:
             launches += jacobian.subtracting_transport(change, rows)
-        for block, row, ion in zip(self._ions, rows.ions, change.ions, strict=True):
-            launches.append(block.multigrid.cycle(row, found if started else ion, spare))
-            launches += [domain.combining(ion, (1.0, ion), (1.0, found))] if started else []
+        for n, (row, ion) in enumerate(zip(rows.ions, change.ions, strict=True)):
+            if not self._carriers[n].species.reacts:
+                launches.append(
+                    self._ions[n].multigrid.cycle(row, found if started else ion, spare)
+                )
+                launches += [domain.combining(ion, (1.0, ion), (1.0, found))] if started else []
+        if self._reacting:
+            given, wanted = map(jacobian.reacting, (rows.ions, change.ions))
+            launches += self._reacting.solving(given, wanted, adds=started)
         if self._levels.sealed.any():
-            launches.append(partial(self._levels.solve_contents, change.ions))
+            so_far = change if self.conducts else change._replace(potential=0.0)
+            launches.append(partial(self._levels.solve_contents, so_far))
         if self.conducts:
             launches.append(
                 jacobian.subtracting_field(change.potential, rows.potential, rows.potential)

@@ -71,6 +71,8 @@ class Response:
         forces, step = Forces(state.potential, state.crowding, 0.0), TimeStep(dt)
         for species, density in zip(problem.species, state.densities, strict=True):
             connect_openings(problem, species, density, FrozenForces(forces, 0.0), step)
+        if problem.kinetics:
+            jacobian.find_scales(state)
         jacobian.linearise(state, forces, [step] * len(problem.species), 0.0)
         if problem.model.crowded:
             with self._domain.work.borrow() as (unused,):
@@ -146,11 +148,12 @@ class Response:
             launches += [domain.combining(field, (-1.0, field)) for field in halves[1]]
         launches.append(partial(rows.potential.fill, 0))
         terminal = None if driven is None else self._problem.poisson.terminals[driven]
+        conducting = terminal if part == 0 else None
         if terminal and part == 1:
             launches.append(partial(terminal.add_to, rows.potential, terminal.conductance))
         launches += [
             jacobian.subtracting_field(stored.potential, rows.potential, rows.potential),
-            partial(self._levels.take_rows_of, stored.ions, rows.potential),
+            partial(self._levels.take_rows_of, stored.ions, rows.potential, flowing, conducting),
             domain.combining(current, (1.0, rows.potential)),
         ]
         if self._problem.model.crowded:
@@ -162,6 +165,11 @@ class Response:
                     pull = carrier.valence * ties * grip
                     launches.append(partial(terminal.add_to, row, pull))
                     launches.append(partial(terminal.add_to, current, pull, carrier.valence))
+        for channel in jacobian.channels:
+            if conducting and channel.terminal is conducting:
+                launches += channel.adding(
+                    channel.potential_slope, jacobian.reacting(rows.ions), current, -1.0
+                )
         launches += jacobian.subtracting_transport(flowing, rows, current, stores=False)
         return launches + jacobian.subtracting_ions(stored.ions, rows)
 
@@ -224,6 +232,17 @@ class Response:
                 terminal.add_to(charge, terminal.conductance, -1.0, change.potential)
                 for carrier, ion in zip(self._jacobian.carriers, change.ions, strict=True):
                     carrier.drain_through(terminal, ion, change, unused, conducted)
+                for channel in (
+                    each for each in self._jacobian.channels if each.terminal is terminal
+                ):
+                    in_turn(
+                        channel.changing(
+                            self._jacobian.reacting(change.ions), change.potential, unused
+                        )
+                    )()
+                    self._domain.combine(
+                        conducted, (1.0, conducted), (-1.0 * channel.law.electrons, unused)
+                    )
                 totals = [self._domain.statistics(each).total for each in (conducted, charge)]
                 found[slot] = complex(*totals)
         return found

@@ -22,6 +22,7 @@ from gpu_pnp.schemes.moves import Flows, current_noise
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}
 _SEALED_STEP = 1e5  # in diffusion times of the box; each such step gains five digits
+_ENDLESS = 1e-13  # times such a step's storage, which still keeps a species that nothing moves
 _FIRST_RAMP = 1.0  # in kT; short, since only the later stages have a secant to follow
 _RAMP_GROWTH = 3.0
 _EASY_STAGE = 8  # rounds
@@ -42,6 +43,10 @@ class SteadySolver:
 
         speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
         self._crossing_time = max(problem.mesh.size) ** 2 / min(speeds)
+        if problem.kinetics:
+            self._crossing_time = max(
+                self._crossing_time, problem.kinetics.slowest_time(self.start)
+            )
         self._dt = problem.mesh.narrowest**2 / max(speeds)
         self._sealed_storage = self._dt / (_SEALED_STEP * self._crossing_time)
         self._needs_repeats = False
@@ -56,6 +61,12 @@ class SteadySolver:
         """
         domain, pores = self.problem.domain, self.problem.transport.pores
         none, sealed = _NO_STORAGE[domain.real.name], self._sealed[species.index]
+        if species.reacts:
+            is_stuck = any(
+                self.problem.species[n].slowest == 0 for n in self.problem.model.reacting
+            )
+            self._needs_repeats |= is_stuck
+            return TimeStep(self._dt, self._sealed_storage * (1 if is_stuck else _ENDLESS))
         driven, kept = species.has_source or bool(species.given_fluxes), None
         if driven:
             held = self.problem.transport.balance.contents(self.start.densities[species.index])
@@ -100,14 +111,21 @@ class SteadySolver:
         for species, density, sealed in zip(
             self.problem.species, self.start.densities, self._sealed, strict=True
         ):
-            require_balance(self.problem, species, density, sealed, slowest_change)
+            if not species.reacts:
+                require_balance(self.problem, species, density, sealed, slowest_change)
+        if reacting := self.coupled.reacting_pores:
+            reacting.require_balance()
         self.coupled.on_round = on_round
         flows = (
             self._with_given_currents(warm) if self.problem.model.currents else self._settle(warm)
         )
+        if reacting:
+            reacting.require_one_end()
         self.current_noise = current_noise(self.problem, flows.gross_flow)
         found = diagnose(self.problem, self.state, self.state, 0.0)
-        return Report(math.inf, found, flows.inflow, self.coupled.iterations)
+        return Report(
+            math.inf, found, flows.inflow, self.coupled.iterations, rates=self.state.rates
+        )
 
     def _with_given_currents(self, warm: bool) -> Flows:
         """A terminal that blocks all ions floats, and stays uncharged."""
@@ -116,6 +134,7 @@ class SteadySolver:
         open_slots = [
             n for n, wall in enumerate(walls) if any(problem.valences[[*wall.reservoirs]])
         ]
+        open_slots += [n for law in problem.model.reactions if law.electrons for n in law.terminals]
         conducts = np.isin(slots, open_slots)
         for slot, current in problem.model.currents.items():
             if slot in open_slots:
@@ -126,9 +145,10 @@ class SteadySolver:
                 )
             if not is_possible:
                 fault = (
-                    "a steady current needs a reservoir here, and one elsewhere with a potential"
+                    "a steady current needs a reservoir here or a reaction, and one elsewhere with "
+                    "a potential. Give this a potential, or use `run`."
                 )
-                raise CaseError([(current.key, f"{fault}. Give this a potential, or use `run`.")])
+                raise CaseError([(current.key, fault)])
         solved: list[Flows] = []
 
         def excess() -> tuple[HostArray, HostArray]:

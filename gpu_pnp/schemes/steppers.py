@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     inflow: HostArray  # per species and terminal, averaged over the step
     frozen: FrozenForces
     first_order: bool = False  # a second-order step that had to give up its order
+    rates: HostArray | float = 0.0  # see `State`, and averaged too
 
 
 class Scheme(ABC):
@@ -123,7 +124,9 @@ class Implicit(Scheme):
                 raise
             inflow = self._continue_in_dt(start, safe, target, interval, error)
         forces = Forces(target.potential, target.crowding, interval.end)
-        return Outcome(inflow, FrozenForces(forces, interval.end, target.levels))
+        return Outcome(
+            inflow, FrozenForces(forces, interval.end, target.levels), rates=target.rates
+        )
 
     def _solve(self, start: State, target: State, interval: Interval, share: float) -> HostArray:
         tolerance = interval.tolerance if share == 1 else ROUGH
@@ -189,7 +192,8 @@ class TwoStage(Scheme):
 
     def _join(self, closing: Outcome, weight: float) -> Outcome:
         return closing._replace(
-            inflow=(1 - weight) * self._first_stage.inflow + weight * closing.inflow
+            inflow=(1 - weight) * self._first_stage.inflow + weight * closing.inflow,
+            rates=(1 - weight) * self._first_stage.rates + weight * closing.rates,
         )
 
 

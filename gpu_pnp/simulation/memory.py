@@ -24,7 +24,15 @@ class OutOfMemory(InputError):
 
 
 def _carriers(model: Model, moves_potential: bool) -> int:
-    return sum(bool(ion.valence * moves_potential or ion.volume) for ion in model.ions)
+    acting = {n for n, ion in enumerate(model.ions) if ion.valence * moves_potential or ion.volume}
+    return len(acting.union(model.reacting))
+
+
+def _reaction_fields(model: Model, mesh: Mesh) -> float:
+    """The rates and their slopes, and the coupled multigrid."""
+    count, coarse = len(model.reacting), coarse_share(mesh)
+    rates = sum((len(law.changes) + 2) * max(len(law.terminals), 1) for law in model.reactions)
+    return rates + count * (7 + len(mesh.cells)) + (2 * count**2 + 3 * count) * (1 + coarse)
 
 
 def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> float:
@@ -37,6 +45,7 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     fields = carriers * (3 * axes + block + is_weighed + model.crowded) + 2 * unknowns + 2
     fields += moves_potential * (block + 1 + axes) + 3 * model.crowded
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
+    fields += _reaction_fields(model, mesh)
     vectors = basis_size(math.prod(mesh.cells)) + 1
     return fields + vectors * unknowns * 4 / np.dtype(model.settings.dtype).itemsize
 

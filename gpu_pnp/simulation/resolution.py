@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_pnp.backends.base import HostArray
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.grid.cut_cells import FLUID
 from gpu_pnp.grid.domain import Call
@@ -25,6 +25,7 @@ _MOST_COUNTED = 4.0  # of that ratio in one cell, so that a few wide cells do no
 _CUT_CELL_DEPTH = 0.75  # the fluid in a cut cell is shallower than the cell
 _CELLS_ADVISED = 3  # in the shortest Debye length
 _LEAST_BEND = 0.05  # as a share of the potential's range, up to 1 kT/e
+_MOST_SHIFT = 0.02  # in kT, in the cells beside a capacitance
 _TIMES_SAMPLED = 33
 _ABSURD_PILE_UP = 1e5
 
@@ -200,6 +201,18 @@ def judge_layers(
     )
 
 
+def _counter_charge(
+    problem: Problem, terminal: Terminal, charge: Array, screening: Array, spare: Array
+) -> tuple[float, float]:
+    """A terminal's whole capacitance, and the potential that its counter-charge raises."""
+    found = []
+    for field in (1.0, charge, screening):
+        spare.fill(0)
+        terminal.add_to(spare, terminal.conductance, 1.0, field)
+        found.append(problem.domain.statistics(spare).magnitudes)
+    return found[0], found[1] / max(found[2], 1e-300)
+
+
 def judge_state(problem: Problem, state: State, found: Diagnostics, time: float) -> str | None:
     """A warning if much of the space charge lies in cells wider than their own Debye length."""
     domain, geometry, poisson = problem.domain, problem.geometry, problem.poisson
@@ -217,9 +230,18 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
     with domain.work.borrow(3) as (charge, screening, ratio):
         terms = zip(problem.valences.tolist(), state.densities, strict=True)
         domain.combine(charge, *terms, (1.0, poisson.fixed_charge.in_fluid(time, ratio)))
-        for terminal in poisson.thin_layers:
-            charge.reshape(-1)[terminal.cells] = 0.0
         problem.weighted_sum(state, squares.tolist(), screening)
+        provided = 0.0  # the charge of the capacitances at 1 kT/e, which needs no cells
+        for terminal in poisson.thin_layers:
+            capacitance, shift = _counter_charge(problem, terminal, charge, screening, ratio)
+            if shift > _MOST_SHIFT:
+                name = problem.model.terminals[poisson.terminals.index(terminal)]
+                return (
+                    f"The cells at {name} are so thin that the counter-charge of its capacitance "
+                    f"changes their ions by {shift:.0%}, and its charge and rates with them. "
+                    "Use wider cells there, or resolve the Debye length behind a stern_length."
+                )
+            charge.reshape(-1)[terminal.cells], provided = 0.0, provided + capacitance
         total, weighted = domain.measure(
             "layer_resolution",
             charge=charge,
@@ -233,7 +255,7 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
             most=_MOST_COUNTED,
             out=ratio,
         )
-        if not weighted > _MOST_WHEN_SOLVED * total:
+        if not weighted > _MOST_WHEN_SOLVED * (total + provided):
             return None
         charges, ratios, screenings = (
             domain.backend.download(f).reshape(-1).copy() for f in (charge, ratio, screening)

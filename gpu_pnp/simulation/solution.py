@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
+import numpy as np
+
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
@@ -165,6 +167,13 @@ class Solution(ABC):
         return self.report.inflow * self.factor("inflow")
 
     @property
+    def reaction_rates(self) -> HostArray:
+        """Per reaction and terminal, with the fluid after the last terminal."""
+        model = self.problem.model
+        shape = len(model.reactions), len(model.terminals) + 1
+        return np.broadcast_to(self.report.rates * self.factor("inflow"), shape)
+
+    @property
     def charge(self) -> dict[str, float]:
         return self._by_terminal(self.report.diagnostics.charge, "charge")
 
@@ -173,8 +182,7 @@ class Solution(ABC):
         return dict(zip(self.problem.model.terminals, scaled, strict=True))
 
     def species_fluxes(self, index: int) -> list[Array]:
-        species, density = self.problem.species[index], self.state.densities[index]
-        fluxes = face_fluxes(self.problem, species, density, self.frozen)
+        fluxes = face_fluxes(self.problem, self.problem.species[index], self.state, self.frozen)
         for flux in fluxes:
             flux *= self.factor("flux")
         return fluxes

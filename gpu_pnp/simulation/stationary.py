@@ -71,14 +71,17 @@ class SteadyState(Solution):
 
     def noise_warnings(self) -> list[str]:
         """With one open terminal no current can flow, so a zero there is no news."""
-        if not self.below_noise or self._open_terminals < 2:
+        is_asked_for = any(each.constant == 0 for each in self.problem.model.currents.values())
+        if not self.below_noise or self._open_terminals < 2 or is_asked_for:
             return []
         noise = self.problem.model.show(self.solver.current_noise, "current")
         return [f"The current is below its round-off floor of {noise}; read it as zero."]
 
     @property
     def _open_terminals(self) -> int:
-        return sum(bool(wall.reservoirs or wall.fluxes) for wall in self.problem.model.walls)
+        model = self.problem.model
+        slots = {n for n, wall in enumerate(model.walls) if wall.reservoirs or wall.fluxes}
+        return len(slots.union(*(law.terminals for law in model.reactions if law.electrons)))
 
     @property
     def state(self) -> State:

@@ -42,6 +42,7 @@ VARIABLE_NAMES = (
         for axis in "xyzr"
     ),
     *("frequency", "impedance", "frequency_iterations", "axis", "porosity", "tortuosity_factor"),
+    *("reaction", "reaction_rate", "fluid_reaction_rate"),
     *("blocked", "conductivity", "transference"),
     *("fluid_fraction", "cell_volume", "grid", "grid_cells", "grid_current", "grid_charge"),
     *(
@@ -62,6 +63,7 @@ def described(
 def coordinates(problem: Problem, output: Output) -> dict[str, Any]:
     model, mesh = problem.model, problem.mesh
     found = {"species": [ion.name for ion in model.ions], "terminal": model.terminals}
+    found |= {"reaction": [law.name for law in model.reactions]} if model.reactions else {}
     lines = dict(zip(mesh.axes, mesh.lines, strict=True))
     centres = {name: line.centres for name, line in lines.items()}
     has_faces = output.flux or output.current_density or not mesh.is_uniform
@@ -83,8 +85,12 @@ def variables(problem: Problem, output: Output, series: str | None) -> dict[str,
     }
     for name, (dims, what, description) in _HISTORIES.items():
         found[name] = variable((row, *dims), what, description)
+    if model.reactions:
+        dims = row, "reaction", "terminal"
+        found["reaction_rate"] = variable(dims, "inflow", "net rate on the terminal")
+        found["fluid_reaction_rate"] = variable(dims[:2], "inflow", "net rate in the fluid")
     for name, values in coordinates(problem, output).items():
-        if name in ("species", "terminal"):
+        if name in ("species", "terminal", "reaction"):
             found[name] = Variable((name,), f"<U{max(map(len, values), default=1)}")
         else:
             found[name] = variable((name,), "length", name)

@@ -21,7 +21,9 @@ from gpu_pnp.version import __version__
 
 
 def history_row(solution: Solution) -> dict[str, Any]:
-    return {
+    rates = solution.reaction_rates
+    reactions = {"reaction_rate": rates[:, :-1], "fluid_reaction_rate": rates[:, -1]}
+    return (reactions if len(rates) else {}) | {
         "energy": solution.energy,
         "iterations": solution.iterations,
         "mass": solution.mass,

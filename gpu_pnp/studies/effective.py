@@ -91,6 +91,9 @@ class Effective(Study):
     def __init__(self, case: Case, axis: str | Sequence[str] | None) -> None:
         super().__init__(case)
         self._model = build_model(case)
+        if self._model.reactions:
+            problem = "`effective` cannot take reactions; leave them out with --set reaction=[]."
+            raise CaseError([("reaction", problem)])
         self._mesh = Mesh.of(self._model)
         self._axes = _axes(self._mesh, axis)
         self._valences = np.array([ion.valence for ion in self._model.ions])

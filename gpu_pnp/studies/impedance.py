@@ -11,7 +11,7 @@ from gpu_pnp.case import limits
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import suggestion
 from gpu_pnp.case.model import Model
-from gpu_pnp.case.resolve import find_name
+from gpu_pnp.case.names import find_name
 from gpu_pnp.errors import InputError, SolverError
 from gpu_pnp.parallel.world import world
 from gpu_pnp.schemes.response import Response

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.model import Model
 from gpu_pnp.errors import InputError, Interrupted, SolverError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.world import world
 from gpu_pnp.schemes.control import next_stop
+from gpu_pnp.schemes.reacting_pores import conserved_combinations
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.store.reading import damage_to, reading_result
 from gpu_pnp.store.writer import history_row
 from gpu_pnp.studies.job import Destination, Job, Study, solve
-from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
+from gpu_pnp.studies.summary import Rows, Summary, amount, reaction_summary, state_lines
 
 _CHECKPOINT_SECONDS = 300.0
 # A save is committed at once, unless commits would then take more than this share of the time.
@@ -138,6 +140,16 @@ class _Recording:
         self._checkpoint("complete")
 
 
+def _drifts(model: Model, first: HostArray, last: HostArray) -> list[float]:
+    """Of each species that is shut in, or of each combination that its reactions conserve."""
+    kept = conserved_combinations(model)
+    return [
+        abs(each @ (last - first)) / (abs(each) @ np.maximum(first, last))
+        for each in kept
+        if abs(each) @ first > 0
+    ]
+
+
 class Run(Study):
     """The case in time, to `time.end`."""
 
@@ -162,11 +174,7 @@ class Run(Study):
             recording.advance()
         model = sim.problem.model
         names = [ion.name for ion in model.ions]
-        drifts = [
-            abs(sim.mass[n] / first_mass[n] - 1)
-            for n in range(len(names))
-            if model.is_closed(n) and first_mass[n] > 0
-        ]
+        drifts = _drifts(model, first_mass, sim.mass)
         cell_steps = sim.problem.domain.total_cells * (sim.steps - first_step)
         return {
             "steps": sim.steps,
@@ -182,6 +190,7 @@ class Run(Study):
             "charge": sim.charge,
             "total_current": sim.total_current,
             "terminal_potential": sim.terminal_potential,
+            **reaction_summary(sim),
         }
 
     def lines(self, summary: Summary) -> Rows:

@@ -11,7 +11,7 @@ from gpu_pnp.store.layout import described
 from gpu_pnp.store.writer import history_row
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Study, solve
-from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
+from gpu_pnp.studies.summary import Rows, Summary, amount, reaction_summary, state_lines
 
 
 def steady_variables(solution: SteadyState, row: str) -> dict[str, Variable]:
@@ -37,6 +37,7 @@ def steady_summary(solution: SteadyState) -> Summary:
         "charge": solution.charge,
         "total_current": solution.total_current,
         "terminal_potential": solution.terminal_potential,
+        **reaction_summary(solution),
     }
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gpu_pnp.case.definition import Case, build_model
+from gpu_pnp.case.model import Model
 from gpu_pnp.errors import InputError, SolverError
 from gpu_pnp.physics.kept import Kept
 from gpu_pnp.schemes.continuation import Continuation
@@ -119,7 +120,7 @@ class _Recording:
         point: dict[str, Any] = {"value": value, "values": values, "failure": failure}
         if failure:
             warn([f"The point {self._series.describe(len(self.points))} failed: {failure}"])
-            row |= _blank_row(len(solution.case.species), len(solution.problem.model.terminals))
+            row |= _blank_row(solution.problem.model)
         else:
             row |= steady_row(solution)
             point |= {
@@ -145,12 +146,15 @@ def _variable_name(key: int) -> str:
     return f"point_{key + 1}" if key else "point"
 
 
-def _blank_row(species: int, terminals: int) -> dict[str, Any]:
+def _blank_row(model: Model) -> dict[str, Any]:
+    species, terminals, reactions = map(len, (model.ions, model.terminals, model.reactions))
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("energy", "current_noise"), ())
     shapes |= dict.fromkeys(("mass", "min_concentration"), (species,))
     shapes |= dict.fromkeys(
         ("current", "total_current", "terminal_potential", "charge"), (terminals,)
     ) | {"inflow": (species, terminals)}
+    if reactions:
+        shapes |= {"reaction_rate": (reactions, terminals), "fluid_reaction_rate": (reactions,)}
     return {name: np.full(shape, math.nan) for name, shape in shapes.items()} | {"iterations": 0}
 
 

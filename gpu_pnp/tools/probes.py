@@ -57,6 +57,19 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
         "time": {"dt": 1e-7, "end": 1e-7, "scheme": "implicit"},
     }
     yield "far from neutral", base.updated(unscreened)
+    couple = {"reactants": {"plus": 1}, "products": {"atom": 1}, "electrons": 1, "on": "x_high"}
+    reacting = {
+        "grid": {"cells": [5, 3]},
+        "medium.fixed_charge": None,
+        "species": [*salt, {"name": "atom", "valence": 0, "initial": 0}],
+        "boundary": {"x_low": walls["x_low"], "x_high": {"potential": 0, "stern_length": 0.1}},
+        "reaction": [
+            {"reactants": {"atom": 2}, "products": {"atom": 1}, "forward": 3, "backward": 1},
+            couple | {"rate_constant": 2},
+        ],
+        "time": {"dt": 0.02, "end": 0.02, "scheme": "implicit"},
+    }
+    yield "reactions", base.updated(reacting)
     like = {
         "x_low": walls["x_low"],
         "y_low": {},

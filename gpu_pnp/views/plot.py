@@ -15,6 +15,7 @@ from gpu_pnp.views.field_panels import field_rows
 from gpu_pnp.views.figures import Panel, amount, flat_limits, legend, plain, save_panels, wrapped
 from gpu_pnp.views.prefixes import prefixed, with_length_prefix, with_prefix
 from gpu_pnp.views.responses import effective_panels, spectrum_panels
+from gpu_pnp.views.voltammogram import voltammograms
 
 _MOST_STEPS_DRAWN = 20_000
 _STATES = {
@@ -61,7 +62,8 @@ def _panels(result: xr.Dataset, choices: Choices, notes: list[str]) -> list[list
     notes += [f"The histories show one step in {stride}."] * (stride > 1)
     drawn = result.isel(step=slice(None, None, stride))
     times = with_prefix(drawn["step_time"])
-    return [*fields, _histories(drawn, times.values, label(times, "time"), "-", notes)]
+    histories = _histories(drawn, times.values, label(times, "time"), "-", notes)
+    return list(filter(None, [voltammograms(drawn, notes), *fields, histories]))
 
 
 def _convergence(result: xr.Dataset) -> list[Panel]:
@@ -131,6 +133,7 @@ def _histories(
     decades = decades and (steps > 0).all() and steps.max() > (100 if in_time else 10) * steps[0]
     # A driven run has something to show at all times.
     decades = decades and not (in_time and steps[len(steps) // 2 :].min() < 0.01 * steps.max())
+    decades = decades and not (in_time and voltammograms(result, []))
     shown = along >= along[-1] * 1e-5 if decades and in_time else slice(None)
 
     def panel(title: str, variable: xr.DataArray, heading: str | None = None) -> Panel:

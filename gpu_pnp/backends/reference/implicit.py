@@ -23,8 +23,8 @@ def damp_local(cells: Cells, k: Arguments) -> Totals:
 
 def change_density(cells: Cells, k: Arguments) -> None:
     rest = k.share * (k.change + k.valence * k.local)
-    exponent = np.minimum(rest, 0) - k.share * k.valence * k.kept
-    cells.put(k.density, k.density * (1 + np.maximum(rest, 0)) * np.exp(exponent))
+    exponent = np.minimum(rest, 0) * (k.deepest <= 0) - k.share * k.valence * k.kept
+    cells.put(k.density, k.density * (1 + np.maximum(rest, -k.deepest)) * np.exp(exponent))
 
 
 def extrapolate_density(cells: Cells, k: Arguments) -> None:
