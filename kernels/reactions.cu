@@ -158,29 +158,19 @@ struct keep_trace : Pointwise<> {
 };
 PNP_ENTRY(keep_trace)
 
-// Total: minus the highest level at which exp(level - S) stays within `bound`.
-struct equilibrium_level : Pointwise<0, 1> {
+// profile = size exp(gain (middle - S)), and `ratio` is that over c. Both are 0 where c is.
+struct boltzmann_profile : Pointwise<> {
   In energy;
-  FieldOrConstant bound;
-  FieldOrConstant fluid;
-  PNP_INLINE void operator()(const Site& at, Totals& totals) const {
-    const double level = logarithm(bound[at]) + energy[at];
-    totals.peak[0] = fluid[at] > 0 ? -level : kLowest;
-  }
-};
-PNP_ENTRY(equilibrium_level)
-
-// profile = c + exp(level - S), and `ratio` is that over c.
-struct add_equilibrium : Pointwise<> {
-  In energy;
-  double level;
+  double middle;
+  double gain;
+  double size;
   In density;
   Out profile;
   Out ratio;
   PNP_INLINE void operator()(const Site& at, Totals&) const {
-    const real sum = density[at] + exponential(real(level) - energy[at]);
-    profile[at] = density[at] > 0 ? sum : real(0);
-    ratio[at] = density[at] > 0 ? sum / density[at] : real(0);
+    const real value = real(size) * exponential(real(gain) * (real(middle) - energy[at]));
+    profile[at] = density[at] > 0 ? value : real(0);
+    ratio[at] = density[at] > 0 ? value / density[at] : real(0);
   }
 };
-PNP_ENTRY(add_equilibrium)
+PNP_ENTRY(boltzmann_profile)

@@ -1,4 +1,4 @@
-"""The closing stages of the reacting species, which Newton's method alone moves.
+"""What keeps the reacting species sound while Newton's method alone moves them.
 
 Each round scales them pore by pore so that the pore's equations add up, and with them every
 conserved combination. As for the other species, that holds however far the iteration has got.
@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_pnp.backends.base import Array
 from gpu_pnp.physics.fluxes import FrozenForces, connect_openings
 from gpu_pnp.physics.jacobian import Jacobian, Unknowns
 from gpu_pnp.physics.kinetics import Kinetics
@@ -20,6 +21,8 @@ from gpu_pnp.schemes.reacting_pores import ReactingPores
 # As shares of a species' scale. The kernel `gmres_unpack` must still see the least.
 _SEED = 8  # roundings
 _LEAST = {"float64": 1e-22, "float32": 1e-14}
+_ALL_BUT_ABSENT = 1e-3
+_LONGEST_STEP = 2.0  # and in kT
 _LARGEST_CLOSING = 0.1  # beyond it, the pore's linear equations mislead
 
 
@@ -57,7 +60,7 @@ class Chemistry:
             connect_openings(
                 problem, carrier.species, density, FrozenForces(forces, forces.time), step
             )
-        sizes = self._jacobian.find_scales(state)
+        self._sizes = sizes = self._jacobian.find_scales(state)
         self.keep_traces(state, seeds=is_first)
         gross = kinetics.evaluate(state.densities, state.potential, forces.time, step)[1]
         self.pores.linearise(state, step)
@@ -86,6 +89,23 @@ class Chemistry:
                 0, 0.0, net + inflow[index], both + opposed[index]
             )
         return self._outcomes
+
+    def trusted_share(self, change: Unknowns, local: Array) -> float:
+        """Of a Newton step. `local` is the part of psi's that the ions follow by Boltzmann's law.
+
+        An electrode's rate levels off both ways as its ions run out, and one in the fluid is a high
+        power of c. A species that is all but absent may rise freely.
+        """
+        domain, longest = self._domain, self._kinetics.largest_drive(change.potential)
+        ions = self._jacobian.reacting(change.ions)
+        with domain.work.borrow() as (moved,):
+            for carrier, ion, size in zip(self._carriers, ions, self._sizes, strict=True):
+                if size > _ALL_BUT_ABSENT:
+                    domain.combine(moved, (1.0, ion), (carrier.valence, local))
+                    domain.multiplying(moved, moved, carrier.density, scale=1 / carrier.scale)()
+                    extent = domain.statistics(moved)
+                    longest = max(longest, extent.most, -extent.least)
+        return _LONGEST_STEP / max(longest, _LONGEST_STEP)
 
     def excess(self, error: Unknowns, tolerance: float) -> float:
         """How far an `error` of the state would move the terminals' flows, over what is allowed."""

@@ -23,10 +23,9 @@ from gpu_pnp.schemes.levels import PoreLevels
 from gpu_pnp.schemes.preconditioner import BlockPreconditioner
 
 _LONGEST_STEP = 20.0  # in kT
-_LONGEST_DRIVE = 2.0  # of a reaction, whose rate levels off both ways as its ions run out
 _LOOSEST, _TIGHTEST = 0.03, 1e-4  # reductions that a step asks of GMRES
 _ROUNDINGS = 16
-_DEEPEST_FALL = 0.999  # of a reacting species, which may well be used up
+_DEEPEST_FALL = 0.9  # of a reacting species, which may well be used up
 _FAINT = 1e-3  # in kT
 _LARGE_POTENTIAL = 100.0  # in kT; beyond it, changes of psi are judged against its size
 
@@ -155,6 +154,8 @@ class Newton:
         """Takes the step, damped where it is long. Returns its full size."""
         # Newton's step leaves about the square of the error, so solving further is wasted.
         reduction = min(max(error, 0.3 * aim / error, _TIGHTEST), _LOOSEST)
+        if self.chemistry:  # a product's leap from nothing must not hide all else
+            reduction = max(reduction / max(error, 1), _TIGHTEST)
         iterations = self._gmres.solve(
             self._multiplying(), _TIGHTEST if self._may_stray else reduction
         )
@@ -179,9 +180,9 @@ class Newton:
         share = _LONGEST_STEP / max(longest / self._unit, _LONGEST_STEP)
         if moves:
             domain.combine(change.potential, (1.0, change.potential), (-1.0, local), (1.0, kept))
-            if kinetics := self._problem.kinetics:
-                drive = kinetics.largest_drive(change.potential)
-                share = min(share, _LONGEST_DRIVE / max(drive, _LONGEST_DRIVE))
+        if self.chemistry:
+            share = min(share, self.chemistry.trusted_share(change, local))
+        if moves:
             domain.combine(state.potential, (1.0, state.potential), (share, change.potential))
         if self._problem.model.crowded:
             domain.combine(state.crowding, (1.0, state.crowding), (share, change.crowding))

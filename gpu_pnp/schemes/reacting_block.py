@@ -1,9 +1,7 @@
 """The reacting species' part of the preconditioner: their own equations together, at a fixed psi.
 
-Each change of c is found as a multiple of a profile. For c itself that is the symmetric form of the
-other species, which suits the ions that carry the current. A product that spreads into an empty
-region falls too steeply for it. But in exp(-S) the form is exact, so as much of that is added as
-leaves the screening alone.
+Each change of c is found as a multiple of exp(-S), which makes their transport symmetric and exact.
+As a multiple of c, which serves the other species, it fails on traces that fall by decades a cell.
 """
 
 from collections.abc import Sequence
@@ -11,13 +9,11 @@ from dataclasses import replace
 
 from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
 from gpu_pnp.linear.block_multigrid import BlockMultigrid
-from gpu_pnp.physics.jacobian import Carrier, Jacobian
+from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.transport import Forces
+from gpu_pnp.physics.transport import LARGEST_SPAN, Forces
 
-_SCREENING_SHARE = 0.1
 _ROUNDINGS = 8  # on the diagonal, so that a fast reaction's own cannot make a cell singular
-_NEUTRAL_EXCESS = 10.0  # over a neutral species' largest c
 
 
 class ReactingBlock:
@@ -50,30 +46,18 @@ class ReactingBlock:
                     entries[row, column] = entry
         self._multigrid.refresh()
 
-    def _bound(self, carrier: Carrier, out: Array) -> None:
-        problem = self._problem
-        if not carrier.valence:
-            out.fill(_NEUTRAL_EXCESS * carrier.scale)
-            return
-        floor = problem.poisson.least_kappa / max(problem.mesh.size) ** 2
-        ions = [
-            (_SCREENING_SHARE, each.density) for each in self._jacobian.carriers if each.valence
-        ]
-        self._domain.combine(out, (_SCREENING_SHARE * floor, 1.0), *ions)
-
     def _refresh_transport(self, place: int, forces: Forces, least: Array) -> None:
         domain, problem, carrier = self._domain, self._problem, self._carriers[place]
         operator, ratio = self._operators[place], self._ratios[place]
         with domain.work.borrow(3) as (energy, profile, unused):
-            problem.transport.potential_energy(carrier.species, forces, energy)
-            self._bound(carrier, unused)
-            (depth,) = domain.measure(
-                "equilibrium_level", energy=energy, bound=unused, fluid=problem.geometry.fluid
-            )
+            lowest, highest = problem.transport.potential_energy(carrier.species, forces, energy)
+            widest = LARGEST_SPAN[domain.real.name] / 2
             domain.launch(
-                "add_equilibrium",
+                "boltzmann_profile",
                 energy=energy,
-                level=-depth,
+                middle=(lowest + highest) / 2,
+                gain=widest / max(highest - lowest, widest),
+                size=carrier.scale,
                 density=carrier.density,
                 profile=profile,
                 ratio=ratio,

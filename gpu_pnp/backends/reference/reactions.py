@@ -65,11 +65,7 @@ def keep_trace(cells: Cells, k: Arguments) -> None:
     cells.put(k.density, np.where(k.fluid > 0, kept, 0))
 
 
-def equilibrium_level(cells: Cells, k: Arguments) -> Totals:
-    return (cells.peak(-np.log(k.bound) - k.energy, k.fluid > 0),)
-
-
-def add_equilibrium(cells: Cells, k: Arguments) -> None:
-    total = k.density + np.exp(k.level - k.energy)
-    cells.put(k.profile, np.where(k.density > 0, total, 0))
-    cells.put(k.ratio, np.where(k.density > 0, total / k.density, 0))
+def boltzmann_profile(cells: Cells, k: Arguments) -> None:
+    value = k.size * np.exp(k.gain * (k.middle - k.energy))
+    cells.put(k.profile, np.where(k.density > 0, value, 0))
+    cells.put(k.ratio, np.where(k.density > 0, value / k.density, 0))
