@@ -46,9 +46,9 @@ class PoreLevels:
             mask[:, : -self._pores.count] = False  # that entry is the solid's
         self.is_closed = self.sealed[self._valences != 0].all(axis=0)  # per pore, to all ions
         self._reacts = np.array([each.species.reacts for each in self._carriers], bool)
-        self.reacting = problem.kinetics and ReactingPores(
-            problem, problem.kinetics, jacobian, ledger
-        )
+        self.reacting: ReactingPores | None = None
+        if problem.kinetics:
+            self.reacting = ReactingPores(problem, problem.kinetics, jacobian, ledger)
         self._contents = self._amounts = np.zeros(self.sealed.shape)
         self._gauss = self._compliance = self._capacitance = np.zeros(self.sealed.shape[1])
         self._has_background = jacobian.moves_potential and not problem.model.grounded
