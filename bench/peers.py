@@ -1,6 +1,6 @@
-"""charges3d beside FiPy and SciPy: the same steps, the same tolerance, in one run.
+"""charges3d beside the same scheme in JAX: the same steps, the same tolerance, in one run.
 
-python -m bench.peers --size 96 128
+python -m bench.peers --size 128 [--peer JAX numpy SciPy FiPy]
 """
 
 import argparse
@@ -31,6 +31,15 @@ class Ours:
         return self._backend.download(self._sim.concentration[0])
 
 
+def _jax(n: int) -> Peer:
+    from bench.jax_solver import JaxPeer
+
+    return JaxPeer(n)
+
+
+_PEERS: dict[str, Callable[[int], Peer]] = {"JAX": _jax, "numpy": partial(Ours, "numpy"), **PEERS}
+
+
 def rate(make: Callable[[int], Peer], n: int, steps: int) -> tuple[float, Field]:
     """Cell-steps a second after set-up and a first step, and the cation field reached."""
     gc.collect()
@@ -44,23 +53,29 @@ def rate(make: Callable[[int], Peer], n: int, steps: int) -> tuple[float, Field]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, nargs="+", default=[96, 128])
-    parser.add_argument("--steps", type=int, default=3)
+    parser.add_argument("--size", type=int, nargs="+", default=[128])
+    parser.add_argument("--steps", type=int, default=4)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--backend", default="cpu")
-    parser.add_argument("--peer", nargs="+", default=["SciPy", "FiPy"], choices=list(PEERS))
+    parser.add_argument("--peer", nargs="+", default=["JAX"], choices=list(_PEERS))
     options = parser.parse_args()
     rows = [["cells", "solver", "M cell-steps/s", "gpu-pnp is faster by", "largest difference"]]
     for n in options.size:
-        runs = [rate(partial(Ours, options.backend), n, options.steps) for _ in range(3)]
-        ours, reference = statistics.median(speed for speed, _ in runs), runs[0][1]
-        rows.append([f"{n}^3", f"gpu-pnp, {options.backend}", f"{ours / 1e6:.3g}", "", ""])
-        others = {"gpu-pnp, numpy": partial(Ours, "numpy")} | {k: PEERS[k] for k in options.peer}
-        for name, make in others.items():
-            speed, cation = rate(make, n, options.steps)
-            gap = abs(cation - reference).max()
+        makers = {"gpu-pnp": partial(Ours, options.backend)} | {k: _PEERS[k] for k in options.peer}
+        rounds = [
+            [rate(make, n, options.steps) for make in makers.values()]
+            for _ in range(options.repeats)
+        ]
+        speeds = [
+            statistics.median(speed for speed, _ in runs) for runs in zip(*rounds, strict=True)
+        ]
+        for name, speed, (_, cation) in zip(makers, speeds, rounds[0], strict=True):
+            gap = abs(cation - rounds[0][0][1]).max()
             if not gap < _AGREEMENT:
                 raise SystemExit(f"{name} differs from gpu-pnp by {gap:.1e} at {n}^3")
-            rows.append(["", name, f"{speed / 1e6:.3g}", f"{ours / speed:.1f}x", f"{gap:.0e}"])
+            rows.append(
+                [f"{n}^3", name, f"{speed / 1e6:.3g}", f"{speeds[0] / speed:.1f}x", f"{gap:.0e}"]
+            )
     print_table(rows)
 
 

@@ -31,7 +31,8 @@ def jobs():
     grains[0] |= {"kappa": 0.1, "surface_charge": 0.01}
     charged = lithium_cell(1).updated({"boundary.x_low.surface_charge": "1e-6 C/m^2"})
     plane = {"grid": {"cells": [13, 2]}, "medium.fixed_charge": "cos(2*pi*x)"}
-    still = {"boundary.x_low.potential": 1, "boundary.x_high.potential": 0.5}
+    still = {"boundary.x_low.potential": 1, "boundary.x_low.stern_length": 0.1}
+    still["reaction.1.on"] = ["x_low", "x_high"]
     driven = {"boundary.y_low": {"current": 0.1, "capacitance": 3}}
     tight = {"solver.rtol": 1e-13, "medium.neutralize": True}
     gate = {"name": "gate", "region": "abs(x - 0.5) < 0.2 & z < 0.3", "potential": 0.5}
@@ -87,7 +88,7 @@ def solve_all(folder, backend, names=()):
         if gpu and world().rank == 1:
             print(
                 gpu.selected,
-                bool(gpu.counts["pinned allocation"]),
+                bool(world()._staging),
                 bool(gpu.counts["shared with MPI"]),
             )
 

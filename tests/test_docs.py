@@ -14,16 +14,11 @@ from support import ROOT, process
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Blocks marked `console` install software, need a cluster or take minutes; these are not run.
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LONG = dict.fromkeys(("tutorial.md", "scan-tutorial.md"), pytest.mark.long)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=LONG.get(page.name, ()))
-        for page in PAGES
-        if BLOCK.search(page.read_text())
-    ],
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
 def test_snippets_run(page, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -2,13 +2,14 @@
 
 import ctypes
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, Box, Launch
+from gpu_pnp.backends import hartley
+from gpu_pnp.backends.base import Array, Box, FourierPlan, Launch
 from gpu_pnp.backends.host import HostBackend
 from gpu_pnp.backends.host_compiler import host_compiler
 from gpu_pnp.backends.launcher import Launcher
@@ -49,11 +50,17 @@ class CpuBackend(HostBackend):
 
     def _function(self, kernel: str, real: np.dtype[Any]) -> Any:
         if (kernel, real) not in self._functions:
-            library = self._compiler.load(signatures()[kernel].module, C_TYPES[real.name])
+            library = self._compiler.load(f"{signatures()[kernel].module}.cu", C_TYPES[real.name])
             function = library[f"run_{kernel}"]
             function.argtypes, function.restype = _ARGUMENT_TYPES, None
             self._functions[kernel, real] = function
         return self._functions[kernel, real]
+
+    def plan_fourier(self, values: Array, axes: Sequence[int]) -> FourierPlan:
+        if not hartley.suits(values, axes):
+            return super().plan_fourier(values, axes)
+        library = self._compiler.load("hartley.cpp", C_TYPES[values.dtype.name])
+        return hartley.HartleyPlan(library["run_hartley"], values, axes, self.threads)
 
     def bind(
         self,

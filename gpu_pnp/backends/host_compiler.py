@@ -13,7 +13,7 @@ from pathlib import Path
 
 import platformdirs
 
-from gpu_pnp.backends.sources import module_source
+from gpu_pnp.backends.sources import file_source
 from gpu_pnp.errors import InputError
 
 _ALWAYS = ("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
@@ -56,7 +56,7 @@ class HostCompiler:
         os.environ.setdefault("GOMP_SPINCOUNT", "4000")
         for self.flags in _FLAG_SETS:
             try:
-                self.load("diagnostics", "double")
+                self.load("diagnostics.cu", "double")
             except InputError:
                 if not self.flags:
                     raise
@@ -74,6 +74,7 @@ class HostCompiler:
         )
 
     def load(self, module: str, real: str) -> ctypes.CDLL:
+        """`module` is a file in kernels/."""
         if (module, real) not in self._loaded:
             path = self._build(module, real)
             try:
@@ -83,10 +84,10 @@ class HostCompiler:
         return self._loaded[module, real]
 
     def _build(self, module: str, real: str) -> Path:
-        source = module_source(module)
+        source = file_source(module)
         options = ("-x", "c++", "-", *_ALWAYS, f"-DPNP_REAL={real}", *self.flags)
         key = hashlib.sha256(repr((source, options, self._identity)).encode()).hexdigest()[:24]
-        target = cache_folder() / f"{module}-{real}-{key}.so"
+        target = cache_folder() / f"{Path(module).stem}-{real}-{key}.so"
         if not target.exists():
             with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
                 built = Path(scratch) / target.name

@@ -149,6 +149,8 @@ class StepControl:
             return 0.0  # near full packing, the energy is too steep for a rough answer
         memory = self.memory
         signals = [s / t for s, t in zip(memory.spread, memory.typical, strict=True) if t > 0]
+        if reacting := self._problem.model.reacting:  # the salt's error must not outweigh a trace
+            signals = [memory.spread[n] / (max(memory.typical) or 1.0) for n in reacting]
         tolerance = 0.01 * min(self._schedule.tolerance, 0.01) * min(1.0, max(signals, default=0.0))
         if self._problem.model.dissipates:
             # As the state settles, the solver's own error must not outweigh the energy's fall.

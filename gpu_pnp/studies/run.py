@@ -32,6 +32,8 @@ _COMMIT_SHARE = 0.1
 class _Recording:
     """Steps a simulation, and decides when to save and to commit."""
 
+    first_step_done = 0.0  # by the clock
+
     def __init__(self, job: Job, sim: Transient, checkpoint_seconds: float) -> None:
         self._job, self._sim, self._writer = job, sim, job.writer(sim)
         self._checkpoint_seconds = checkpoint_seconds
@@ -117,6 +119,7 @@ class _Recording:
                 saved = self._stop_early("failed")
                 kind = SolverError if isinstance(error, SolverError) else InputError
                 raise kind(f"{error} {saved}") from None
+            self.first_step_done = self.first_step_done or time.perf_counter()
             self._add_row()
             if sim.time >= stop:
                 self._add_frame()
@@ -175,12 +178,16 @@ class Run(Study):
         model = sim.problem.model
         names = [ion.name for ion in model.ions]
         drifts = _drifts(model, first_mass, sim.mass)
-        cell_steps = sim.problem.domain.total_cells * (sim.steps - first_step)
+        # The first step also builds the kernels and plans, so the speed is that of the others.
+        ended, steps = time.perf_counter(), sim.steps - first_step
+        warm = recording.first_step_done if steps > 1 else started
+        cell_steps = sim.problem.domain.total_cells * (steps - (steps > 1))
         return {
             "steps": sim.steps,
             "time": sim.time,
             "iterations": recording.iterations,
-            "cell_steps_per_second": cell_steps / (time.perf_counter() - started),
+            "cell_steps_per_second": cell_steps / (ended - warm),
+            "first_step_seconds": (recording.first_step_done or started) - started,
             "initial_energy": first_energy,
             "energy": sim.energy,
             "mass": dict(zip(names, sim.mass.tolist(), strict=True)),
@@ -201,6 +208,7 @@ class Run(Study):
         rows: Rows = [
             ("steps", f"{summary['steps']} to t = {amount(summary['time'], units.get('time'))}"),
             ("speed", f"{rate:.3g} million cell-steps/s, {summary['iterations']} iterations"),
+            ("first step", f"{summary['first_step_seconds']:.3g} s, with any compiling"),
             ("energy", f"{start} -> {end}"),
         ]
         if summary["mass_drift"] is not None:

@@ -253,4 +253,4 @@ def test_reprs_and_errors_read_well():
 
 @pytest.mark.parametrize("name", example_names())
 def test_every_example_starts_without_a_warning(name):
-    assert pnp.Simulation(example(name), "cpu").energy != 0
+    assert pnp.Simulation(example(name, {"time.end": 1}), "cpu").energy != 0

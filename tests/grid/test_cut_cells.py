@@ -161,6 +161,7 @@ def test_a_callable_that_cannot_be_bounded_says_so():
 
 @pytest.mark.parametrize("kind", ["solid", "electrode"])
 @pytest.mark.parametrize("region", ["hypot(x, r) < 1 - {}", "r < 1 - {}"], ids=["ball", "rod"])
+@pytest.mark.long
 def test_slivers_cost_neither_steps_nor_iterations_nor_accuracy(kind, region):
     """The surface comes ever closer to faces of the grid."""
     found = []

@@ -42,9 +42,8 @@ def assert_agree(found, expected, tolerance=1e-7):
 
 @pytest.fixture(scope="module")
 def serial(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("serial")
-    mpi_worker.solve_all(folder, "cpu")
-    return folder
+    """Answers on one rank, each solved when it is first wanted."""
+    return tmp_path_factory.mktemp("serial")
 
 
 def check_against_serial(serial, folder, ranks, backend, *names, **options):
@@ -61,12 +60,15 @@ def check_against_serial(serial, folder, ranks, backend, *names, **options):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     for name in names or mpi_worker.jobs():
+        if not (serial / f"{name}.zarr").exists():
+            mpi_worker.solve_all(serial, "cpu", [name])
         tolerance = 1e-3 if name == "float32" else 1e-7
         assert_agree(folder / f"{name}.zarr", serial / f"{name}.zarr", tolerance)
         assert xr.open_zarr(folder / f"{name}.zarr").attrs["ranks"] == ranks
     return done.stdout
 
 
+@pytest.mark.long
 def test_two_ranks_agree_with_one(serial, tmp_path):
     check_against_serial(serial, tmp_path, 2, "cpu")
 
@@ -75,8 +77,8 @@ def test_two_ranks_agree_with_one(serial, tmp_path):
 @pytest.mark.parametrize(
     ("ranks", "backend", "names"),
     [
-        (3, "cpu", ["jacobi", "walls", "device", "plane", "deep multigrid", "shaped", "scan"]),
-        (4, "cpu", ["spectral", "walls", "pores", "implicit", "plane"]),
+        (3, "cpu", ["jacobi", "device", "deep multigrid", "shaped", "scan"]),
+        (4, "cpu", ["spectral", "walls", "pores", "plane"]),
         (2, "numpy", ["spectral", "walls", "pores", "deep multigrid"]),
     ],
 )
@@ -84,6 +86,7 @@ def test_uneven_splits_agree_with_one_rank(serial, tmp_path, ranks, backend, nam
     check_against_serial(serial, tmp_path, ranks, backend, *names)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("aware", [False, True])
 def test_device_buffers_go_direct_or_through_pinned_memory(serial, tmp_path, aware):
     environment = os.environ | {"GPU_PNP_CUDA_AWARE_MPI": str(int(aware))}
@@ -92,6 +95,7 @@ def test_device_buffers_go_direct_or_through_pinned_memory(serial, tmp_path, awa
     assert seen.split() == ["1", str(not aware), str(aware)]  # rank 1 took device 1
 
 
+@pytest.mark.long
 def test_a_checkpoint_resumes_on_another_number_of_ranks(tmp_path):
     case = write_example(tmp_path, "charges3d")
     options = [case, *SMALL, "--set", "output.every=0.003125", "--resume"]

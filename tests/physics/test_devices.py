@@ -28,12 +28,14 @@ def layer(concentration, millivolts, cells, width, permittivity=79):
 
 
 @pytest.mark.parametrize("axis", "xyz")
-def test_double_layer_matches_matscipy_along_any_axis(backend, axis):
-    case = example("double_layer", {"time.dt": 0.05 if backend != "numpy" else 0.2, "output": None})
+def test_double_layer_matches_matscipy_along_any_axis(compiled, axis):
+    case = example(
+        "double_layer", {"time.dt": 0.05 if compiled != "numpy" else 0.2, "output": None}
+    )
     position = "xyz".index(axis)
     grid = {"cells": [*[2, 3][:position], 400], "size": [*[70, 90][:position], 100]}
     boundary = {axis + face[1:]: keys for face, keys in case.boundary.items()}
-    result = pnp.run(case.updated({"grid": grid, "boundary": boundary}), backend=backend)
+    result = pnp.run(case.updated({"grid": grid, "boundary": boundary}), backend=compiled)
     profile = result.potential[-1].values.reshape(-1, 400)[-1]
     found = np.interp([10, 25, 50], result[axis], profile)
     assert found == pytest.approx([34.6569, 20.6201, 8.72241], rel=1e-3)
@@ -103,6 +105,7 @@ def test_ohmic_current_through_a_cube(backend, cells):
         np.testing.assert_allclose(result.flux_x[-1, 0], 1.50215e-9 / 2 / FARADAY / 1e-14, 1e-5)
 
 
+@pytest.mark.long
 def test_slowest_relaxation_between_blocking_plates(compiled):
     case = cell(801, 20, 1e-3, bath=False, time={"end": 50, "dt": 0.25, "scheme": "second-order"})
     charge = pnp.run(case, backend=compiled).charge[:, 0].values

@@ -66,6 +66,7 @@ def test_mass_positivity_and_energy(compiled, shape, time):
 
 @coarse
 @pytest.mark.parametrize("shape", ["round", "box"])
+@pytest.mark.long
 def test_other_backends_precisions_and_a_checkpoint_agree(gpu, tmp_path, shape):
     case = closed_cell(shape, time={"dt": 0.005, "end": 0.01})
     case = case.updated(

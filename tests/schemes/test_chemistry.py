@@ -160,13 +160,12 @@ def test_an_acid_base_junction():
 
 def test_a_bipolar_membrane_splits_water_at_the_rate_of_its_catalyst():
     """Far into reverse bias, the junction is too empty for any to form again."""
-    found = pnp.steady(
-        example("water_splitting", {"boundary.x_high.potential": 3, "catalyst": 1e3})
-    )
-    most = 1.4 * 1e3 * 4e-9
-    assert found.fluid_reaction_rate.item() == pytest.approx(most, rel=0.01)
+    case = example("water_splitting", {"boundary.x_high.potential": 3, "catalyst": 1e4})
+    found = pnp.steady(case).isel(step=0)
+    protons, hydroxide = found.inflow.values[2:]
+    assert hydroxide[0] - protons[0] == pytest.approx(1.4 * 1e4 * 4e-9, rel=3e-3)
     np.testing.assert_allclose(
-        found.inflow.sum("terminal")[0, 2:], -found.fluid_reaction_rate.item(), 1e-9
+        [protons.sum(), hydroxide.sum()], -found.fluid_reaction_rate[0], 1e-9
     )
 
 

@@ -154,6 +154,7 @@ def test_bad_points_are_refused(table, cause):
 
 
 @pytest.mark.parametrize("scheme", ["semi-implicit", "second-order"])
+@pytest.mark.long
 def test_a_jump_at_a_save_resumes_bit_for_bit_and_is_a_shifted_start(tmp_path, scheme):
     time = {"end": 0.6, "scheme": scheme}
     case = cell(15, 3, "1*(t >= 0.3)", time=time, output={"every": 0.1})

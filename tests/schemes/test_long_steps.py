@@ -64,6 +64,7 @@ def test_second_order_holds_with_empty_cells(backend):
 
 @pytest.mark.parametrize("scheme", [None, "implicit", "semi-implicit"])
 @pytest.mark.parametrize("amplitude", [1e-2, 1e-4])
+@pytest.mark.long
 def test_automatic_steps_follow_debye_relaxation_and_land_on_saves(compiled, scheme, amplitude):
     """A charge wave decays at the rate k^2 + 2 c / kappa, with the grid's own k."""
     species = salt()
@@ -95,6 +96,7 @@ def test_automatic_steps_charge_a_wide_cell_in_few_steps(compiled):
     assert charge == pytest.approx(0.01 * (1 - np.exp(-np.arange(1, 4))), rel=0.01)
 
 
+@pytest.mark.long
 def test_automatic_steps_get_through_a_jump_in_voltage(compiled):
     case = cell(101, 10, "where(3 < t < 6, 4, 0)", bath=False, time={"end": 8})
     fine = finish(case.updated({"time.dt": 0.005}), compiled)

@@ -171,6 +171,7 @@ def test_a_current_below_the_noise_is_called_so(backend, volts):
 
 
 @coarse
+@pytest.mark.long
 def test_only_a_conical_charged_pore_rectifies(compiled):
     cone = voxel_pore({"grid.cells": [32, 24, 24]})
     straight = {

@@ -21,6 +21,7 @@ from support import example, finish, ignoring, voxel_pore
         cone().updated({"grid.refine": 2, "time": {"end": 1, "tolerance": 0.1}}),
     ],
 )
+@pytest.mark.long
 def test_the_memory_estimate_covers_what_is_allocated(case):
     profile = Profile(open_backend("cpu"))
     with ignoring("Debye"):

@@ -66,6 +66,7 @@ def check_kills(solve, tmp_path, every):
 
 @pytest.mark.parametrize("scheme", ["semi-implicit", "implicit", "second-order"])
 @pytest.mark.parametrize("dt", [0.1, None])
+@pytest.mark.long
 def test_a_run_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path, scheme, dt):
     case = device(end=0.6, dt=dt, scheme=scheme, tolerance=0.1)
     case = case if dt else case.updated({VOLTAGE: 1, "species.*.volume": 0.05})
@@ -74,6 +75,7 @@ def test_a_run_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path, schem
 
 
 @coarse
+@pytest.mark.long
 def test_a_sweep_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path):
     def solve(out, **more):
         return pnp.sweep(device(), VOLTAGE, [1, 2, 3, 4], out, backend=compiled, **more)
@@ -93,6 +95,7 @@ def long_run(tmp_path_factory):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.long
 def test_a_real_signal(long_run, tmp_path, number):
     (case, whole), out = long_run, tmp_path / "out.zarr"
     command = [*PROGRAM, *map(str, ["run", case, "-o", out, *LONG])]

@@ -102,6 +102,7 @@ def test_memory_ends_the_study_plainly_and_it_resumes(tmp_path):
     xr.testing.assert_equal(resumed, pnp.converge(example("double_layer")))
 
 
+@pytest.mark.long
 def test_a_kill_at_any_write_loses_at_most_one_grid(tmp_path):
     case, out, copies, replace = cell(41, 20, 1.0), tmp_path / "a.zarr", [], Path.replace
 

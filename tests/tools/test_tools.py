@@ -24,10 +24,12 @@ def test_doctor_tests_the_fastest_backend():
     done = cli("doctor")
     assert done.returncode == 0
     assert f"Testing the {'cuda' if HAS_GPU else 'cpu'} backend" in done.stdout
-    assert done.stdout.count(" ok") == 14
+    assert done.stdout.count(" ok") == 16
 
 
-def test_bench_writes_a_table_json_a_plot_and_a_comparison(tmp_path):
+@pytest.mark.long
+def test_bench_writes_a_table_json_a_plot_and_a_comparison(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_pnp.tools.bench._TRIAD_BYTES", 2**24)
     options = ["--size", "9,12", "--dtype", "float64", "--preconditioner", "jacobi", "--repeats", 2]
     first = cli("bench", *options, "-o", tmp_path / "a.json", "--plot", tmp_path / "a.png")
     assert first.returncode == 0

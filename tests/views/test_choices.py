@@ -73,7 +73,7 @@ def run(tmp_path_factory):
 def test_all_species_are_drawn_with_units_that_suit_and_nothing_overlaps(run):
     figure, said = plotted(run)
     assert ([title.split()[0] for title in titles(figure)[:7]], said) == (list(IONS), "")
-    assert "current (pA)" in [axes.get_ylabel() for axes in figure.axes]
+    assert "total current (pA)" in [axes.get_ylabel() for axes in figure.axes]
     boxes = [each.get_window_extent() for each in drawn_labels(figure)]
     assert not [(a, b) for a, b in itertools.combinations(boxes, 2) if a.padded(-1).overlaps(b)]
 

@@ -40,6 +40,8 @@ def test_the_result_has_the_promised_layout():
         "concentration": ("time", "species", "x", "y"),
         "potential": ("time", "x", "y"),
         "solid": ("x", "y"),
+        "total_current": ("step", "terminal"),
+        "terminal_potential": ("step", "terminal"),
         "valence": ("species",),
         "current_density_x": ("time", "x_face", "y"),
         "current_density_y": ("time", "x", "y_face"),
@@ -138,6 +140,7 @@ def test_a_damaged_result_is_called_so(tmp_path, command, out, chunk):
     assert (done.returncode, "is damaged" in done.stderr) == (2, True)
 
 
+@pytest.mark.long
 def test_saving_plotting_and_exporting_never_hold_the_whole_series(tmp_path):
     def peak(frames):
         out = tmp_path / f"{frames}.zarr"

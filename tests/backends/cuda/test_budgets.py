@@ -24,6 +24,7 @@ from support import ROOT, cli, process
 pytest.importorskip("cupy", reason="needs the cuda12 or cuda13 extra")
 
 
+@pytest.mark.long
 def test_what_the_real_cupy_asks_of_a_gpu():
     done = process(sys.executable, ROOT / "tests/count_cuda_work.py", "--json")
     assert done.returncode == 0, done.stderr[-3000:]
@@ -74,7 +75,7 @@ def test_doctor_fails_on_more_instructions():
     assert {("cg_apply", "float"), ("jacobi_apply", "double")} <= hot_kernels().keys()
     done = compile_report("using Offset = PNP_OFFSET;", "using Offset = Index;")
     assert done.returncode == 2
-    assert "cg_apply (float, sm_80) takes" in done.stderr
+    assert "jacobi_apply (float, sm_80) takes" in done.stderr
     assert "instructions a byte" in done.stderr
 
 

@@ -41,6 +41,7 @@ def test_every_kernel_matches_numpy(dtype, reverse):
 
 
 @pytest.mark.parametrize(("dtype", "reverse"), [("float64", False), ("float32", True)])
+@pytest.mark.long
 def test_whole_runs_match_numpy(dtype, reverse):
     with emulated_gpu(reverse=reverse):
         assert failures(compare_runs(open_backend("cuda"), dtype)) == []

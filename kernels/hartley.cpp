@@ -1,0 +1,194 @@
+// Hartley transforms for the `cpu` backend, in place. Each vector lane takes a line of its own.
+//
+// Two sets of real lines travel as the real and the imaginary part of one complex FFT, and are parted
+// again by symmetry. The result is twice the Hartley transform, which is its own inverse but for n.
+#include <utility>
+#include <vector>
+
+using real = PNP_REAL;
+using Index = long long;
+
+#if defined(__AVX512F__)
+constexpr int kBytes = 64;
+#elif defined(__AVX__)
+constexpr int kBytes = 32;
+#else
+constexpr int kBytes = 16;
+#endif
+constexpr int kLanes = kBytes / sizeof(real), kLines = 2 * kLanes;
+typedef real Lanes __attribute__((vector_size(kBytes)));
+typedef Lanes LooseLanes __attribute__((aligned(sizeof(real)), may_alias));
+#define PNP_INLINE inline __attribute__((always_inline))
+#define PNP_UNROLL _Pragma("GCC unroll 16")
+
+// It is copied by its parts, since as a whole the compiler would move it in small pieces.
+struct Complex {
+  Lanes re, im;
+  Complex() = default;
+  PNP_INLINE Complex(Lanes first, Lanes second) : re(first), im(second) {}
+  PNP_INLINE Complex(const Complex& other) : re(other.re), im(other.im) {}
+  PNP_INLINE void operator=(const Complex& other) { re = other.re, im = other.im; }
+};
+
+// Of one axis. gpu_pnp/backends/hartley.py makes it.
+struct Plan {
+  Index length;
+  const Index* radices;  // ending in 0
+  const Index* places;   // where the passes leave each wave
+  const real* roots;     // exp(-2 pi i k / length), as pairs
+};
+
+PNP_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+PNP_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+PNP_INLINE Complex times_minus_i(Complex a) { return {a.im, -a.re}; }
+PNP_INLINE Complex turned(Complex a, const real* root) {
+  return {a.re * root[0] - a.im * root[1], a.re * root[1] + a.im * root[0]};
+}
+
+template <int Radix>
+PNP_INLINE void small_transform(Complex* x, const Plan& plan) {
+  if constexpr (Radix == 2) {
+    const Complex sum = x[0] + x[1];
+    x[1] = x[0] - x[1], x[0] = sum;
+  } else if constexpr (Radix == 4) {
+    const Complex a = x[0] + x[2], b = x[0] - x[2], c = x[1] + x[3], d = times_minus_i(x[1] - x[3]);
+    x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
+  } else {
+    Complex sums[Radix];
+    PNP_UNROLL for (int k = 0; k < Radix; ++k) {
+      sums[k] = x[0];
+      PNP_UNROLL for (int n = 1; n < Radix; ++n)
+        sums[k] = sums[k] + (k ? turned(x[n], plan.roots + 2 * (plan.length / Radix) * (k * n % Radix)) : x[n]);
+    }
+    PNP_UNROLL for (int k = 0; k < Radix; ++k) x[k] = sums[k];
+  }
+}
+
+// Splits each transform of `span` values into `Radix` shorter ones, by decimation in frequency.
+template <int Radix>
+void split(Complex* values, const Plan& plan, Index span) {
+  const Index part = span / Radix, step = 2 * (plan.length / span);
+  for (Complex* first = values; first < values + plan.length; first += span)
+    for (Index j = 0; j < part; ++j) {
+      Complex x[Radix];
+      PNP_UNROLL for (int n = 0; n < Radix; ++n) x[n] = first[j + n * part];
+      small_transform<Radix>(x, plan);
+      PNP_UNROLL for (int k = 0; k < Radix; ++k)
+        first[j + k * part] = j && k ? turned(x[k], plan.roots + step * j * k) : x[k];
+    }
+}
+
+static void fourier(Complex* values, const Plan& plan) {
+  Index span = plan.length;
+  for (const Index* radix = plan.radices; *radix; span /= *radix++)
+    (*radix == 4 ? split<4> : *radix == 2 ? split<2> : *radix == 3 ? split<3> : split<5>)(values, plan, span);
+}
+
+// Entry k of both sets of lines.
+PNP_INLINE Complex parted(const Complex* waves, const Plan& plan, Index k) {
+  const Complex z = waves[plan.places[k]], mirror = waves[plan.places[k ? plan.length - k : 0]];
+  const Lanes even = z.re + mirror.im, odd = mirror.re - z.im;
+  return {even + odd, even - odd};
+}
+
+// Of the first `count` lanes, which may be none or more than all.
+PNP_INLINE Lanes load(const real* from, Index count) {
+  if (count >= kLanes) return *reinterpret_cast<const LooseLanes*>(from);
+  real part[kLanes] = {};
+  for (Index n = 0; n < count; ++n) part[n] = from[n];
+  return *reinterpret_cast<const LooseLanes*>(part);
+}
+
+PNP_INLINE void store(real* to, Index count, Lanes value) {
+  if (count >= kLanes) *reinterpret_cast<LooseLanes*>(to) = value;
+  else
+    for (Index n = 0; n < count; ++n) to[n] = value[n];
+}
+
+template <int From, int... Lane>
+PNP_INLINE Lanes zipped(Lanes a, Lanes b, std::integer_sequence<int, Lane...>) {
+#if defined(__clang__) || __GNUC__ >= 12
+  return __builtin_shufflevector(a, b, (From + Lane / 2 + Lane % 2 * kLanes)...);
+#else
+  return Lanes{(Lane % 2 ? b : a)[From + Lane / 2]...};
+#endif
+}
+
+PNP_INLINE void transpose(Lanes* rows) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+  PNP_UNROLL for (int width = 1; width < kLanes; width *= 2) {
+    Lanes mixed[kLanes];
+    PNP_UNROLL for (int n = 0; n < kLanes / 2; ++n) {
+      mixed[2 * n] = zipped<0>(rows[n], rows[n + kLanes / 2], lanes);
+      mixed[2 * n + 1] = zipped<kLanes / 2>(rows[n], rows[n + kLanes / 2], lanes);
+    }
+    PNP_UNROLL for (int n = 0; n < kLanes; ++n) rows[n] = mixed[n];
+  }
+}
+
+// Down the first kLines of `count` columns, whose rows are `stride` apart.
+static void along_columns(real* first, Index count, Index stride, const Plan& plan, Complex* work) {
+  for (Index n = 0; n < plan.length; ++n) {
+    work[n].re = load(first + n * stride, count);
+    work[n].im = load(first + n * stride + kLanes, count - kLanes);
+  }
+  fourier(work, plan);
+  for (Index k = 0; k < plan.length; ++k) {
+    const Complex both = parted(work, plan, k);
+    store(first + k * stride, count, both.re);
+    store(first + k * stride + kLanes, count - kLanes, both.im);
+  }
+}
+
+// Along the first kLines of `count` rows.
+static void along_rows(real* first, Index count, const Plan& plan, Complex* work) {
+  const Index length = plan.length;
+  Lanes tile[kLanes];
+  for (int set = 0; set < 2; ++set)
+    for (Index k = 0; k < length; k += kLanes) {
+      PNP_UNROLL for (int n = 0, row = set * kLanes; n < kLanes; ++n, ++row)
+        tile[n] = row < count ? load(first + row * length + k, length - k) : Lanes{};
+      transpose(tile);
+      PNP_UNROLL for (int n = 0; n < kLanes; ++n) (set ? work[k + n].im : work[k + n].re) = tile[n];
+    }
+  fourier(work, plan);
+  for (int set = 0; set < 2; ++set)
+    for (Index k = 0; k < length; k += kLanes) {
+      PNP_UNROLL for (int n = 0; n < kLanes; ++n) {
+        const Complex both = parted(work, plan, k + n < length ? k + n : 0);
+        tile[n] = set ? both.im : both.re;
+      }
+      transpose(tile);
+      PNP_UNROLL for (int n = 0, row = set * kLanes; n < kLanes; ++n, ++row)
+        if (row < count) store(first + row * length + k, length - k, tile[n]);
+    }
+}
+
+// `values` is (planes, height, width). Either plan may be null. With planes enough, each thread takes
+// whole ones, which then stay in its cache between the two axes.
+extern "C" void run_hartley(real* values, Index planes, Index height, Index width, const Plan* down,
+                            const Plan* across, Index threads) {
+  const bool whole = planes >= 4 * threads;
+  const Index longest = down && (!across || height > width) ? height : width;
+#pragma omp parallel num_threads(threads)
+  {
+    std::vector<Complex> work(longest + kLanes);
+    const auto rows = [&](real* plane, Index j) { along_rows(plane + j * width, height - j, *across, work.data()); };
+    const auto columns = [&](real* plane, Index k) { along_columns(plane + k, width - k, width, *down, work.data()); };
+    const Index row_end = across ? height : 0, column_end = down ? width : 0;
+    if (whole) {
+#pragma omp for schedule(static)
+      for (Index i = 0; i < planes; ++i) {
+        for (Index j = 0; j < row_end; j += kLines) rows(values + i * height * width, j);
+        for (Index k = 0; k < column_end; k += kLines) columns(values + i * height * width, k);
+      }
+    } else {
+      for (Index i = 0; i < planes; ++i) {
+#pragma omp for schedule(static)
+        for (Index j = 0; j < row_end; j += kLines) rows(values + i * height * width, j);
+#pragma omp for schedule(static)
+        for (Index k = 0; k < column_end; k += kLines) columns(values + i * height * width, k);
+      }
+    }
+  }
+}
