@@ -54,7 +54,7 @@ class PoreLevels:
         self._has_background = jacobian.moves_potential and not problem.model.grounded
         # Without `neutralize`, any answer is neutral, so what is nearly so needs no background.
         self._neutral_share = problem.criterion.rtol ** (1 if problem.model.neutralize else 1 / 3)
-        self._is_neutral = self._follows_reactions = False
+        self._is_neutral, self._follows_reactions = False, np.zeros(self.sealed.shape[1], bool)
         self._counted = np.asarray(self.sealed.any(axis=0) | self._has_background)
         self._is_confined = np.asarray(self.sealed.any(axis=1) & ~self._reacts)  # per carrier
         if self.sealed[self._valences != 0].any():
@@ -125,8 +125,8 @@ class PoreLevels:
         # In time, the conduction block finds the level of a pore that has a reservoir.
         is_open = self._open_charge[self._reacts].any(axis=0)
         follows = is_open & (self.is_closed | (not step.is_timed))
-        self._following, self._follows_reactions = -self._open_charge, bool(follows.any())
-        if self._follows_reactions:
+        self._following, self._follows_reactions = -self._open_charge, follows
+        if follows.any():
             following = reacting.following()
             following *= self._valences[self._reacts] @ (reacting.contents * following) < 0
             self._following[self._reacts] = np.where(
@@ -145,10 +145,13 @@ class PoreLevels:
         return float((measured * self._compliance).max()) * self._domain.epsilon
 
     def correct_current(self, current: Array, rows: Unknowns) -> None:
-        """Gives the current's residual its exact sum in each floating pore."""
-        if not self._floats:
+        """Gives the current's residual its exact sum in each floating pore.
+
+        Where reactions change a pore's charge, it is measured, and so no better known.
+        """
+        domain, floats = self._domain, (self._compliance > 0) & ~self._follows_reactions
+        if not floats.any():
             return
-        domain, floats = self._domain, self._compliance > 0
         wanted = self._jacobian.storage * self._gauss
         for charge, row in zip(self._open_charge, rows.ions, strict=True):
             if charge[floats].any():
@@ -208,7 +211,7 @@ class PoreLevels:
 
     def solve_levels(self, change: Unknowns, spare: Array) -> None:
         if self._floats:
-            if self._follows_reactions and self.reacting:  # which screening has just upset
+            if self._follows_reactions.any() and self.reacting:  # which screening has just upset
                 self.reacting.solve(change)
             self._field_charge(change.potential, spare)
             supplied = self._is_supplied

@@ -147,6 +147,20 @@ def test_a_smooth_sphere_takes_up_what_theory_says(speed, tolerance):
     assert -found.current["ball"] == pytest.approx(expected, rel=tolerance, abs=0)
 
 
+def test_a_lithium_cell_at_a_given_current_from_its_first_instants_to_its_steady_state():
+    """A millimetre of 1 M salt holds ten million times the charge of its capacitances."""
+    layer, plating = {"capacitance": "20 uF/cm^2"}, {"reactants": {"Li": 1}, "electrons": 1}
+    plating |= {"on": ["x_low", "x_high"], "exchange_current_density": "1 mA/cm^2"}
+    walls = {"x_low": layer | {"current": "3 A/m^2"}, "x_high": layer | {"potential": 0}}
+    changes = {"electrode": [], "grid": {"cells": 49, "size": 1000}, "reaction": [plating]}
+    case = example("scanned_electrode", changes | {"boundary": walls})
+    depleted = 3 * 1e-3 / (4 * FARADAY * 2e-10 * 1000)
+    expected = 4000 * THERMAL * (np.arctanh(depleted) + np.arcsinh(3 / 20))
+    assert solved(case).terminal_potential["x_low"] == pytest.approx(expected, rel=1e-3)
+    early = finish(case.updated({"time": {"end": 2e-11, "dt": 1e-11, "scheme": "implicit"}}), "cpu")
+    assert early.charge["x_low"] == pytest.approx(3 * 2e-11, rel=1e-4, abs=0)
+
+
 def test_cells_too_thin_for_a_capacitance_get_a_warning():
     with pytest.warns(pnp.PnpWarning, match="counter-charge of its capacitance"):
         pnp.steady(couple({"grid.x.finest": 0.005, "boundary.x_low.potential": 500}))
