@@ -49,10 +49,46 @@ struct Box {
   }
 };
 
+// An integer as wide as `real`.
+template <typename Real>
+struct Bits {
+  using Type = unsigned long long;
+};
+template <>
+struct Bits<float> {
+  using Type = unsigned;
+};
+using Word = Bits<real>::Type;
+
+#ifndef __CUDACC__
+// `mask` has every bit set or none. The compiler would turn a bool into a branch.
+PNP_INLINE real chosen(Word mask, real when_set, real otherwise) {
+  Word set, clear;
+  __builtin_memcpy(&set, &when_set, sizeof set);
+  __builtin_memcpy(&clear, &otherwise, sizeof clear);
+  set = (set & mask) | (clear & ~mask);
+  __builtin_memcpy(&otherwise, &set, sizeof set);
+  return otherwise;
+}
+PNP_INLINE real zero_unless(bool holds, real value) { return chosen(-Word(holds), value, 0); }
+#else
+PNP_INLINE real zero_unless(bool holds, real value) { return holds ? value : real(0); }
+#endif
+
 // A cell's index, in two parts. Each driver puts in `row` what several cells share.
 struct Place {
   Offset row, column;
+#ifdef __CUDACC__
   PNP_INLINE operator Index() const { return Index(row) + column; }
+#else
+  // Past the end of a row, the cell meant is at `other_end`. Reading both and choosing one keeps
+  // the row's ends inside its vector loop.
+  Word wraps;
+  Offset other_end;
+  PNP_INLINE operator Index() const { return row + (wraps ? other_end : column); }
+  template <typename Value>
+  PNP_INLINE real read(const Value* line) const { return chosen(wraps, line[other_end], line[column]); }
+#endif
 };
 
 struct Site : Place {
@@ -80,6 +116,15 @@ struct Field {
   PNP_INLINE Value& operator[](const Place& at) const { return pinned(values + at.row)[at.column]; }
   PNP_INLINE Value& operator[](Index at) const { return values[at]; }
 };
+
+#ifndef __CUDACC__
+template <typename Value>
+struct Field<const Value> {
+  const Value* values;
+  PNP_INLINE real operator[](const Place& at) const { return at.read(values + at.row); }
+  PNP_INLINE Value operator[](Index at) const { return values[at]; }
+};
+#endif
 
 // Nothing writes these during the launch, so a thread need read each only once.
 template <typename Value>
@@ -109,11 +154,11 @@ struct FieldOrConstant {
   PNP_INLINE real flat(Index at) const { return values ? values[at] : constant; }
 };
 #else
-// A field, or a constant repeated along one row so that both load the same way.
+// A field, or a constant repeated along one row and a cell beyond each end, so that both load the same way.
 struct FieldOrConstant {
   const real* values;
   Index varies;
-  PNP_INLINE real operator[](const Place& at) const { return values[at.row * varies + at.column]; }
+  PNP_INLINE real operator[](const Place& at) const { return at.read(values + at.row * varies); }
   PNP_INLINE real flat(Index at) const { return values[at * varies]; }
 };
 #endif
@@ -127,6 +172,8 @@ struct PerAxis {
 };
 using Faces = PerAxis<In>;  // the value on each cell's upper face
 using FacesOut = PerAxis<Out>;
+using SingleFaces = PerAxis<SinglePrecision>;
+using SingleFacesIn = PerAxis<Field<const float>>;
 using FacesOrConstants = PerAxis<FieldOrConstant>;
 using Tables = PerAxis<ReadOnly<real>>;
 using Triple = PerAxis<double>;
@@ -154,6 +201,9 @@ struct KernelKind {
   // On each multiprocessor of a GPU. 4 allows 64 registers; unstated, the compiler spills to fit more.
   static constexpr int fewest_blocks = 2;
   PNP_INLINE bool idle() const { return false; }
+  // A stencil may name the cells that lie outside its system, with `is_void(site)`. The host then
+  // calls `clear(site)` in its place along rows that have no others.
+  static constexpr bool has_voids = false;
 };
 template <int Sums = 0, int Peaks = 0>
 using Pointwise = KernelKind<Sums, Peaks, false>;
@@ -187,7 +237,7 @@ PNP_INLINE double square(double a) { return a * a; }
 
 PNP_INLINE real harmonic_mean(real a, real b) {
   const real sum = a + b;
-  return sum > 0 ? 2 * a * (b / sum) : real(0);
+  return zero_unless(sum > 0, 2 * a * (b / sum));
 }
 
 #ifdef __CUDACC__

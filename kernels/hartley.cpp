@@ -53,6 +53,14 @@ PNP_INLINE void small_transform(Complex* x, const Plan& plan) {
   } else if constexpr (Radix == 4) {
     const Complex a = x[0] + x[2], b = x[0] - x[2], c = x[1] + x[3], d = times_minus_i(x[1] - x[3]);
     x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
+  } else if constexpr (Radix == 8) {
+    Complex even[4] = {x[0], x[2], x[4], x[6]}, odd[4] = {x[1], x[3], x[5], x[7]};
+    small_transform<4>(even, plan), small_transform<4>(odd, plan);
+    const real half = real(0.70710678118654752);
+    odd[1] = {(odd[1].re + odd[1].im) * half, (odd[1].im - odd[1].re) * half};
+    odd[2] = times_minus_i(odd[2]);
+    odd[3] = {(odd[3].im - odd[3].re) * half, (odd[3].re + odd[3].im) * -half};
+    PNP_UNROLL for (int k = 0; k < 4; ++k) x[k] = even[k] + odd[k], x[k + 4] = even[k] - odd[k];
   } else {
     Complex sums[Radix];
     PNP_UNROLL for (int k = 0; k < Radix; ++k) {
@@ -81,7 +89,7 @@ void split(Complex* values, const Plan& plan, Index span) {
 static void fourier(Complex* values, const Plan& plan) {
   Index span = plan.length;
   for (const Index* radix = plan.radices; *radix; span /= *radix++)
-    (*radix == 4 ? split<4> : *radix == 2 ? split<2> : *radix == 3 ? split<3> : split<5>)(values, plan, span);
+    (*radix == 8 ? split<8> : *radix == 4 ? split<4> : *radix == 2 ? split<2> : *radix == 3 ? split<3> : split<5>)(values, plan, span);
 }
 
 // Entry k of both sets of lines.

@@ -17,7 +17,7 @@ struct damp_local : Pointwise<0, 1> {
     const real kept = local * (1 + logarithm(size)) / size;
     gain[at] = local;
     screening[at] = kept;
-    totals.peak[0] = (ions ? real(1) : real(0)) * magnitude(potential[at] - local + kept);
+    totals.peak[0] = zero_unless(ions, magnitude(potential[at] - local + kept));
   }
 };
 PNP_ENTRY(damp_local)

@@ -1,5 +1,6 @@
 // A species' flows, linearised. With w = dc / c and u = w + dS, the flow across a face changes by
-// near w_here + far w_there - weight (u_there - u_here), and near + far is the flow itself.
+// flow (rest w_here + slope w_there) - weight (u_there - u_here), where rest + slope = 1.
+// The `tilt` is the smaller of those two, which float32 can hold: slope, or minus rest.
 #include "cell.cuh"
 #include "means.cuh"
 
@@ -12,19 +13,24 @@ struct face_response : Stencil<> {
   Index mean;
   Triple scale;
   FacesOut weights;
-  FacesOut near;
-  FacesOut far;
+  FacesOut flows;
+  SingleFaces tilts;
+  static constexpr bool has_voids = true;
+  PNP_INLINE bool is_void(const Site& at) const { return fluid[at] == 0; }
+  PNP_INLINE void clear(const Site& at) const {
+    PNP_AXES(axis) weights[axis][at] = flows[axis][at] = tilts[axis][at] = 0;
+  }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
       const real open =
           real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
-      const real rise = open > 0 ? energy[cell.high[axis]] - energy[cell] : real(0);
+      const real rise = zero_unless(open > 0, energy[cell.high[axis]] - energy[cell]);
       const FaceRates rates(mean, rise);
       const real leaving = open * rates.forth * density[cell];
       const real arriving = open * rates.back * density[cell.high[axis]];
       weights[axis][cell] = rates.slope * leaving + rates.rest * arriving;
-      near[axis][cell] = rates.rest * (leaving - arriving);
-      far[axis][cell] = rates.slope * (leaving - arriving);
+      flows[axis][cell] = leaving - arriving;
+      tilts[axis][cell] = float(rates.slope <= rates.rest ? rates.slope : -larger(rates.rest, real(1e-37)));
     }
   }
 };
@@ -34,8 +40,8 @@ PNP_ENTRY(face_response)
 // `current` loses `carried` times the same, but for the storage that `shared_storage` stands for.
 struct linear_outflow : Stencil<> {
   Faces weights;
-  Faces near;
-  Faces far;
+  Faces flows;
+  SingleFacesIn tilts;
   InWithGhosts change;
   double valence;
   FieldOrConstant potential;
@@ -47,10 +53,15 @@ struct linear_outflow : Stencil<> {
   double shared_storage;
   double carried;
   InOut current;
+  FieldOrConstant fluid;
+  static constexpr bool has_voids = true;
+  PNP_INLINE bool is_void(const Site& at) const { return fluid[at] == 0; }
+  PNP_INLINE void clear(const Site& at) const { out[at] = base[at]; }
   PNP_INLINE real flow(int axis, const Place& low, const Place& high) const {
     const real rise = (change[high] - change[low]) + (crowding[high] - crowding[low]) +
                       real(valence) * (potential[high] - potential[low]);
-    return near[axis][low] * change[low] + far[axis][low] * change[high] - weights[axis][low] * rise;
+    const real tilt = tilts[axis][low], near = change[low], far = change[high];
+    return flows[axis][low] * ((tilt < 0 ? far : near) + tilt * (far - near)) - weights[axis][low] * rise;
   }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     real outflow = 0;

@@ -1,6 +1,7 @@
 // Conjugate gradients. The scalars never leave the device.
 // In a norm each row counts times its `row_scale`, so that small cells are not overlooked.
 #include "cell.cuh"
+#include "cg_state.cuh"
 #include "operator.cuh"
 
 // r = rhs - A x. Totals: |r|^2, |rhs|^2.
@@ -25,8 +26,6 @@ PNP_ENTRY(residual)
 // ---- Jacobi preconditioner: two passes and one reduction an iteration, 14 words a cell.
 // It stores z = r / diag in place of r. The r.z that beta needs is predicted from this
 // iteration's sums and measured afresh in the next, so the prediction's error never builds up.
-
-enum JacobiState { kAlpha, kBeta, kDone, kIterations, kThreshold, kResidual };
 
 // z = p = (rhs - A x) / diag. Totals: |r|^2, |rhs|^2.
 struct jacobi_start : Stencil<2> {
@@ -120,9 +119,7 @@ struct jacobi_update : Pointwise<> {
 };
 PNP_ENTRY(jacobi_update)
 
-// ---- Any other preconditioner. Its scalars begin as Jacobi's do.
-
-enum CgState { kRhoBefore = kResidual + 1, kMostIterations, kSize, kInverseSize };
+// ---- Any other preconditioner.
 
 // `size` is that of a typical cell's residual.
 struct cg_reset : Pointwise<> {

@@ -36,15 +36,6 @@ PNP_INLINE real face_mobility(Index mean, real near, real rise) {
   return near * down * over_geometric(mean, rise, down, 1 / down);
 }
 
-template <typename Real>
-struct Bits {
-  using Type = unsigned long long;
-};
-template <>
-struct Bits<float> {
-  using Type = unsigned;
-};
-
 // exp(x) = power (1 + rest series), for an x whose exponential fits. It has no branches, so several
 // share their constants and overlap.
 struct Exponential {
@@ -56,7 +47,7 @@ struct Exponential {
     const real marked = x * real(1.4426950408889634) + rounder, twos = marked - rounder;
     rest = x - twos * real(is_double ? 0x1.62e42fefp-1 : 0x1.62ep-1);
     rest -= twos * real(is_double ? 0x1.473de6af278edp-34 : 0x1.0bfbe8p-15);
-    typename Bits<real>::Type bits;
+    Word bits;
     copy_bits(bits, marked);
     bits <<= is_double ? 52 : 23;
     copy_bits(power, bits);
@@ -110,5 +101,5 @@ PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const FieldOrConsta
   const Place far = cell.high[axis];
   const real open = cell.linked[axis] * apertures[axis][cell];
   const real mean = harmonic_mean(diffusivity[cell], diffusivity[far]);
-  return smaller(fluid[cell], fluid[far]) > 0 ? open * mean : real(0);
+  return zero_unless(fluid[far] > 0, zero_unless(fluid[cell] > 0, open * mean));
 }

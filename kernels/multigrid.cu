@@ -23,6 +23,9 @@ struct smooth_from_zero : Stencil<> {
   double second;
   Out out;
   static constexpr int fewest_blocks = 4;
+  static constexpr bool has_voids = true;
+  PNP_INLINE bool is_void(const Site& at) const { return inverse[at] == 0; }
+  PNP_INLINE void clear(const Site& at) const { out[at] = 0; }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     real around = 0;
     PNP_AXES(axis) {
@@ -44,6 +47,9 @@ struct smooth : Stencil<1> {
   InWithGhosts x;
   double damping;
   Out out;
+  static constexpr bool has_voids = true;
+  PNP_INLINE bool is_void(const Site& at) const { return inverse[at] == 0; }
+  PNP_INLINE void clear(const Site& at) const { out[at] = 0; }
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real given = rhs[cell], here = x[cell];
     real gathered = given;
@@ -65,6 +71,10 @@ struct defect : Stencil<> {
   In rhs;
   InWithGhosts x;
   Out out;
+  In inverse;
+  static constexpr bool has_voids = true;
+  PNP_INLINE bool is_void(const Site& at) const { return inverse[at] == 0; }
+  PNP_INLINE void clear(const Site& at) const { out[at] = rhs[at]; }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     out[cell] = rhs[cell] - apply_operator(cell, diagonal, weights, x);
   }

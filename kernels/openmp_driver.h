@@ -24,7 +24,8 @@ PNP_INLINE float logarithm(float x) { return logf(x); }
 PNP_INLINE double square_root(double x) { return __builtin_sqrt(x); }
 PNP_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
 PNP_INLINE float inverse_root(float x) { return 1 / __builtin_sqrtf(x); }
-PNP_INLINE real quick_quotient(real a, real b) { return a / b; }
+template <typename T>
+PNP_INLINE T quick_quotient(T a, T b) { return a / b; }
 PNP_INLINE double widened(real x) { return x; }
 PNP_INLINE real moderate_reciprocal(real x) { return 1 / x; }
 
@@ -42,6 +43,7 @@ constexpr int kLinesPerThread = 256, kRowsAhead = 1;
 constexpr int kTileRows = 1, kTileColumns = 256, kTileSpread = 1;
 constexpr Index kPieceCells = 512;
 constexpr Index kPiecesPerFlush = 32;
+constexpr Index kBandBytes = 16384, kFewestBandRows = 8;
 constexpr Index kFewestCellsToThread = 8192;
 constexpr int kMostThreads = 256;
 
@@ -105,27 +107,46 @@ PNP_INLINE void visit(const Kernel& kernel, const Where& where, Tally<Kernel>& t
   tally.add(slot, totals);
 }
 
-// A cell away from both ends of its row, in a form that is linear in k.
-PNP_INLINE Cell slide(Cell cell, Index k, Index column) {
+// Another cell of the same row, in a form that is linear in k. Indices wrap at `first` and `last`.
+PNP_INLINE Cell slide(const Box& box, Cell cell, Index k, Word slot, Word first, Word last, Word wall) {
+  const Index column = box.column(k);
   cell.k = k;
   cell.column = column;
   cell.low[0].column = cell.high[0].column = cell.low[1].column = cell.high[1].column = column;
-  cell.low[2].column = column - 1;
-  cell.high[2].column = column + 1;
-  cell.linked[2] = 1;
+  cell.low[2] = {cell.row, column - 1, -Word(slot == first), box.cells[2] - 1};
+  cell.high[2] = {cell.row, column + 1, -Word(slot == last), 0};
+  cell.linked[2] = chosen(-Word(slot == wall), 0, 1);
   return cell;
+}
+
+template <typename Kernel>
+PNP_INLINE bool clears_piece(const Box& box, const Kernel& kernel, Index i, Index j, Index begin, Index end) {
+  if (!kernel.is_void(site_at(box, i, j, (begin + end) / 2))) return false;
+  Index voids = 0;
+  for (Index k = begin; k < end; ++k) voids += kernel.is_void(site_at(box, i, j, k));
+  if (voids < end - begin) return false;
+  PNP_INDEPENDENT for (Index k = begin; k < end; ++k) kernel.clear(site_at(box, i, j, k));
+  return true;
 }
 
 template <typename Kernel>
 PNP_INLINE void run_piece(const Box& box, const Kernel& kernel, Tally<Kernel>& tally, Index i,
                           Index j, Index begin, Index end) {
+  if constexpr (Kernel::has_voids)
+    if (clears_piece(box, kernel, i, j, begin, end)) return;
   if constexpr (Kernel::neighbours) {
-    const Index last = box.cells[2] - 1;
-    const Index from = larger<Index>(begin, 1), to = smaller(end, last);
     const Cell start = cell_at(box, i, j, begin);
-    PNP_INDEPENDENT for (Index k = from; k < to; ++k)
-      visit(kernel, slide(start, k, box.column(k)), tally, k - begin);
-    for (Index k = begin == 0 ? 0 : last; k < end; k += larger<Index>(last, 1))
+    const Index length = box.cells[2], stored = box.stored(0) * box.stored(1) * box.stored(2);
+    const Word none = ~Word(0), final = end == length ? Word(end - 1 - begin) : none;
+    const Word first = begin == 0 && !box.ghosts[2] ? 0 : none, last = box.ghosts[2] ? none : final;
+    const Word wall = box.walled[2] ? final : none;
+    // The two ends of a whole field have nothing beyond them that may be read.
+    const Index from = begin + (start.row == 0 && first == 0);
+    const Index to = larger(end - (start.row + length == stored && last != none), from);
+    Word slot = Word(from - begin);
+    PNP_INDEPENDENT for (Index k = from; k < to; ++k, ++slot)
+      visit(kernel, slide(box, start, k, slot, first, last, wall), tally, k - begin);
+    for (Index k = from > begin ? begin : to; k < end; k = larger(k + 1, to))
       visit(kernel, cell_at(box, i, j, k), tally, k - begin);
   } else {
     PNP_INDEPENDENT for (Index k = begin; k < end; ++k)
@@ -139,17 +160,20 @@ void run_share(const Box box, const Kernel kernel, int thread, int threads, long
   const Index pieces = box.cells[0] * box.cells[1] * per_row;
   const Index first = pieces * thread / threads, stop = pieces * (thread + 1) / threads;
   Tally<Kernel> tally(smaller(box.cells[2], kPieceCells));
-  Index part = first % per_row, j = first / per_row % box.cells[1];
-  Index i = first / per_row / box.cells[1];
-  for (Index piece = first; piece < stop; ++piece) {
-    const Index begin = part * kPieceCells;
-    run_piece(box, kernel, tally, i, j, begin, smaller(begin + kPieceCells, box.cells[2]));
-    if ((piece + 1) % kPiecesPerFlush == 0) tally.flush_sums();
-    if (++part == per_row) {
-      part = 0;
-      if (++j == box.cells[1]) j = 0, ++i;
-    }
-  }
+  // A stencil takes a band of rows through all its planes, so that the plane behind is still in cache.
+  const Index rows = box.cells[1], per_plane = rows * per_row;
+  const Index band = Kernel::neighbours ? larger(kBandBytes / Index(box.cells[2] * sizeof(real)), kFewestBandRows) : rows;
+  Index visited = 0;
+  for (Index top = 0; top < rows; top += band)
+    for (Index i = first / per_plane; i * per_plane < stop; ++i)
+      for (Index j = top; j < smaller(top + band, rows); ++j) {
+        const Index base = i * per_plane + j * per_row;
+        for (Index piece = larger(base, first); piece < smaller(base + per_row, stop); ++piece) {
+          const Index begin = (piece - base) * kPieceCells;
+          run_piece(box, kernel, tally, i, j, begin, smaller(begin + kPieceCells, box.cells[2]));
+          if (++visited % kPiecesPerFlush == 0) tally.flush_sums();
+        }
+      }
   tally.flush_sums();
   tally.flush_peaks();
   for (int n = 0; n < tally.count; ++n) out[n] = tally.total[n];

@@ -37,6 +37,12 @@ struct assemble : Stencil<> {
   Out diagonal;
   FacesOut weights;
   Out slotboom;
+  static constexpr bool has_voids = true;
+  PNP_INLINE bool is_void(const Site& at) const { return fluid[at] == 0; }
+  PNP_INLINE void clear(const Site& at) const {
+    PNP_AXES(axis) weights[axis][at] = 0;
+    boltzmann[at] = diagonal[at] = slotboom[at] = 0;
+  }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     const real here = energy[cell], factor = exponential(real(shift) - here);
     const bool wet = fluid[cell] > 0;
@@ -45,11 +51,11 @@ struct assemble : Stencil<> {
       const real open =
           real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real mobility = face_mobility(mean, factor, energy[cell.high[axis]] - here);
-      weights[axis][cell] = open > 0 ? open * mobility : real(0);
+      weights[axis][cell] = zero_unless(open > 0, open * mobility);
     }
-    boltzmann[cell] = wet ? factor : real(0);
-    diagonal[cell] = wet ? storage[cell] * fluid[cell] * factor : real(0);
-    slotboom[cell] = wet ? positive_part(start) / factor : real(0);
+    boltzmann[cell] = zero_unless(wet, factor);
+    diagonal[cell] = zero_unless(wet, storage[cell] * fluid[cell] * factor);
+    slotboom[cell] = zero_unless(wet, positive_part(start) / factor);
   }
 };
 PNP_ENTRY(assemble)
@@ -127,7 +133,7 @@ struct drift_sweep : Stencil<5> {
   double rounding;
   Out out;
   PNP_INLINE void add(real open, const Cell& cell, const Place& other, real& diag, real& gathered) const {
-    const FaceRates rates(mean, open > 0 ? energy[other] - energy[cell] : real(0));
+    const FaceRates rates(mean, zero_unless(open > 0, energy[other] - energy[cell]));
     diag += open * rates.forth;
     gathered += open * rates.back * density[other];
   }
@@ -183,7 +189,7 @@ struct face_flux : Stencil<1> {
       const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const FaceRates rates(mean, rise);
       const real net = rates.forth * near - rates.back * far;
-      const real value = open > 0 ? open * net : real(0);
+      const real value = zero_unless(open > 0, open * net);
       const real fall = logarithm(near) - logarithm(far) - rise;
       flux[axis][cell] = value;
       dissipation += open > 0 && near > 0 && far > 0 ? double(value) * fall * inverse : 0.0;

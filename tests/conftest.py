@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from emulation.standin import emulated_gpu
 from gpu_pnp.grid.work import WorkArrays
@@ -7,6 +8,8 @@ from support import BACKENDS
 
 WorkArrays.spoils = True
 
+# Hypothesis would also draw constants from whatever modules a worker happens to have imported.
+providers._get_local_constants = lambda: providers._local_constants
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -42,6 +42,7 @@ def jobs():
     return {
         "jacobi": charges.updated({"solver.preconditioner": "jacobi"}),
         "spectral": spectral,
+        "spectral, smooth": spectral.updated({"medium.kappa": 4e-3}),
         "multigrid": charges.updated({"solver.preconditioner": "multigrid"}),
         "formula in t": spectral.updated({"species.0.source": source, "medium.neutralize": True}),
         "walls on z": walled(z_low={}),

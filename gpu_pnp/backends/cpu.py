@@ -1,15 +1,17 @@
 """The CUDA kernels' per-cell functions in OpenMP loops."""
 
 import ctypes
+import math
 import struct
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpu_pnp.backends import hartley
-from gpu_pnp.backends.base import Array, Box, FourierPlan, Launch
+from gpu_pnp.backends.base import Array, Box, FourierPlan, Launch, Shape
 from gpu_pnp.backends.host import HostBackend
 from gpu_pnp.backends.host_compiler import host_compiler
 from gpu_pnp.backends.launcher import Launcher
@@ -22,6 +24,7 @@ _ARGUMENT_TYPES = (
     ctypes.c_longlong,
     ctypes.c_longlong,
 )
+_FEWEST_VALUES_TO_SHARE = 2**18
 _BOX = struct.Struct("=9q")
 
 
@@ -33,8 +36,8 @@ def _address(array: Array) -> int:
 
 
 def _repeated(value: float, length: int, real: np.dtype[Any]) -> tuple[int, int, Array]:
-    row = np.full(length, value, real)
-    return _address(row), 0, row
+    row = np.full(length + 2, value, real)
+    return _address(row[1:]), 0, row
 
 
 class CpuBackend(HostBackend):
@@ -55,6 +58,18 @@ class CpuBackend(HostBackend):
             function.argtypes, function.restype = _ARGUMENT_TYPES, None
             self._functions[kernel, real] = function
         return self._functions[kernel, real]
+
+    def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
+        """The threads share out the first touch of its pages, which also puts them near each."""
+        real, count = np.dtype(dtype), math.prod(shape)
+        if real.name not in C_TYPES or count < _FEWEST_VALUES_TO_SHARE or self.threads == 1:
+            return super().zeros(shape, dtype)
+        array, nothing = self.empty(shape, dtype), dict.fromkeys("axbycz", 0.0)
+        box = Box((1, count // shape[-1], shape[-1]))
+        CpuBackend.bind(
+            self, "combine", box, real, None, {"out": array.reshape(box.cells)} | nothing
+        )()
+        return array
 
     def plan_fourier(self, values: Array, axes: Sequence[int]) -> FourierPlan:
         if not hartley.suits(values, axes):

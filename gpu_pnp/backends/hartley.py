@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import HostArray, in_turn
 
-_RADICES = 4, 2, 3, 5
+_RADICES = 8, 4, 2, 3, 5
 _FEWEST_LINES = 32  # to fill the lanes
 _LONGEST = 4096  # for a set of lines to stay in the cache
 _FEWEST_VALUES = 2**15  # below it, building the kernel costs more than it saves
@@ -22,7 +22,7 @@ _FEWEST_VALUES = 2**15  # below it, building the kernel costs more than it saves
 def _radices(length: int) -> list[int]:
     found = []
     for radix in _RADICES:
-        while length % radix == 0:
+        while length % radix == 0 and not (radix == 8 and length % 32 == 16):  # 4 x 4 beats 8 x 2
             found.append(radix)
             length //= radix
     return found

@@ -17,9 +17,10 @@ from gpu_pnp.backends.sources import Signature
 
 _PER_AXIS = {"Faces": "In", "FacesOut": "Out", "Tables": "Table", "Triple": "double"}
 _PER_AXIS |= {"IndexTables": "Indices", "FacesOrConstants": "FieldOrConstant", "Counts": "Index"}
+_PER_AXIS |= {"SingleFaces": "SinglePrecision", "SingleFacesIn": "SinglePrecision"}
 _FIELDS = frozenset({"In", "InWithGhosts", "Out", "InOut", "SinglePrecision"})
 FIXED_DTYPES: dict[str, np.dtype[Any]] = {
-    "SinglePrecision": np.dtype("float32"),
+    **dict.fromkeys(("SinglePrecision", "SingleFaces", "SingleFacesIn"), np.dtype("float32")),
     "Indices": np.dtype("int64"),
     "IndexTables": np.dtype("int64"),
     "Scalars": np.dtype("float64"),

@@ -41,6 +41,11 @@ class Call(NamedTuple):
     box: Box | None = None
 
 
+def as_singles(field: Array) -> list[Array]:
+    """The float32 fields that fit in the memory of this one."""
+    return list(field.reshape(-1).view(np.float32).reshape((-1, *field.shape)))
+
+
 def even_split(count: int, parts: int) -> list[int]:
     return [count // parts + (part < count % parts) for part in range(parts)]
 
@@ -107,10 +112,12 @@ class Domain:
     def field(self, dtype: DTypeLike | None = None) -> Array:
         return self.backend.zeros(self.box.stored, self.real if dtype is None else dtype)
 
-    def faces(self) -> tuple[Array, ...]:
+    def faces(self, dtype: DTypeLike | None = None) -> tuple[Array, ...]:
         """A field per axis. Axes that the grid lacks share one, which stays zero."""
-        absent = self._no_faces if self.x_axis else None
-        return padded([self.field() for _ in self.cells], absent)
+        absent = None
+        if self.x_axis:
+            absent = self._no_faces if dtype is None else self.field(dtype)
+        return padded([self.field(dtype) for _ in self.cells], absent)
 
     @cached_property
     def _no_faces(self) -> Array:

@@ -28,14 +28,23 @@ class WorkArrays:
         while len(self._arrays) < len(self._lent) + count:
             self._arrays.append(self._allocate())
             self._spoil(self._arrays[-1:])
-        slots = [slot for slot in range(len(self._arrays)) if slot not in self._lent][:count]
-        arrays = [self._arrays[slot] for slot in slots]
-        self._lent.update(slots)
+        arrays = [each for each in self._arrays if id(each) not in self._lent][:count]
+        self._lent.update(map(id, arrays))
         try:
             yield arrays
         finally:
-            self._lent.difference_update(slots)
+            self._lent.difference_update(map(id, arrays))
             self._spoil(arrays)
+
+    @contextmanager
+    def including(self, field: Array) -> Iterator[None]:
+        """Lends out, before any other, a field whose owner has no use for it meanwhile."""
+        self._arrays.insert(0, field)
+        self._spoil([field])
+        try:
+            yield
+        finally:
+            del self._arrays[0]
 
     def _spoil(self, arrays: Sequence[Array]) -> None:
         for array in arrays if self.spoils else ():

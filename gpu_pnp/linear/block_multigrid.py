@@ -123,7 +123,9 @@ class _Smoothed(_Level):
             own = {"weights": level.operator.weights, "rhs": self.rhs.fields[n], "x": x, "out": out}
             first.append(domain.multiplying(out, inverse, self.rhs.fields[n], scale=_DAMPING))
             sweep.append(domain.bind("smooth", **own, inverse=inverse, damping=_DAMPING))
-            defects.append(domain.bind("defect", **own, diagonal=level.operator.diagonal))
+            defects.append(
+                domain.bind("defect", **own, diagonal=level.operator.diagonal, inverse=inverse)
+            )
             above = {"coarse": coarse.domain.box, "parents": level.joins.parents}
             corrections.append(
                 domain.bind(

@@ -12,6 +12,8 @@ from gpu_pnp.errors import SolverError
 from gpu_pnp.grid.domain import Domain
 
 _TOTALS = 2  # of `gmres_project`
+# On a huge grid a solve ends with a short basis, if that has gained enough for a restart to pay.
+_HUGE, _SHORT_BASIS, _ENOUGH = 2**22, 5, 0.1
 
 
 def basis_size(cells: int) -> int:
@@ -31,28 +33,30 @@ class Gmres:
         self._basis: list[Array] = []
         self._products = domain.backend.zeros((self._most + 1, _TOTALS), np.float64)
         self._zero = domain.scalars()
-        self._projections: list[Launch] = []
+        self._projections: dict[tuple[int, int], Launch] = {}
 
     def _allocate(self) -> Array:
         return self._domain.backend.zeros(self._box.stored, np.float32)
 
+    def _basis_vector(self, step: int) -> Array:
+        if step == len(self._basis):
+            self._basis.append(self._allocate())
+        return self._basis[step]
+
     def _projection(self, step: int) -> Launch:
-        """Takes out basis vector `step` - 1, and measures along the one after it."""
-        if step == len(self._projections):
-            if step < self._most:
-                self._basis.append(self._allocate())
-            self._projections.append(
-                self._domain.bind(
-                    "gmres_project",
-                    self._products[step],
-                    self._box,
-                    vector=self._vector,
-                    overlap=self._products[step - 1] if step else self._zero,
-                    previous=self._basis[max(step - 1, 0)],
-                    next=self._basis[min(step, self._most - 1)],
-                )
+        """Takes out basis vector `step` - 1, and measures along the next, if there is one."""
+        key = step, min(step, max(len(self._basis) - 1, 0))
+        if key not in self._projections:
+            self._projections[key] = self._domain.bind(
+                "gmres_project",
+                self._products[step],
+                self._box,
+                vector=self._vector,
+                overlap=self._products[step - 1] if step else self._zero,
+                previous=self._basis_vector(max(step - 1, 0)),
+                next=self._basis_vector(key[1]),
             )
-        return self._projections[step]
+        return self._projections[key]
 
     def _orthogonalise(self, count: int) -> HostArray:
         """The vector's lengths along the first `count` of the basis, and then what is left."""
@@ -73,7 +77,7 @@ class Gmres:
         unreached = np.eye(1, self._most + 1)[0]  # at right angles to every column so far
         count, reached = 0, 1.0
         while length > 0 and reached > reduction and count < self._most:
-            kept = {"vector": self._vector, "copy": self._basis[count]}
+            kept = {"vector": self._vector, "copy": self._basis_vector(count)}
             self._domain.launch("gmres_keep", self._box, **kept, scale=1 / length)
             operator()
             count += 1
@@ -81,6 +85,9 @@ class Gmres:
             length = float(column[-1])
             unreached[count] = -(unreached[:count] @ column[:-1]) / max(length, 1e-100)
             reached = 1 / float(np.linalg.norm(unreached))
+            is_full = count == len(self._basis) >= _SHORT_BASIS
+            if is_full and reached < _ENOUGH and self._domain.total_cells > _HUGE:
+                break
         if count:
             right = start * np.eye(1, count + 1)[0]
             self._add_up(np.linalg.lstsq(hessenberg[: count + 1, :count], right, rcond=None)[0])

@@ -194,7 +194,9 @@ class Smoothed(Level):
         return [
             domain.bind("smooth_from_zero", **system, first=first, second=second, out=x),
             *sweeps(rest),
-            domain.bind("defect", **self.operator.arguments, rhs=rhs, x=x, out=spare),
+            domain.bind(
+                "defect", **self.operator.arguments, rhs=rhs, x=x, out=spare, inverse=self.inverse
+            ),
             coarse.domain.bind(
                 "restrict_sum",
                 fine=domain.box,

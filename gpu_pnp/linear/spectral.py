@@ -31,12 +31,18 @@ class Spectral:
         idle = [rest] if rest.size else []
         return z, TransformSolver(self._domain, self._axes, z, idle, shifted=True)
 
+    def transform(self, q: Array) -> tuple[Array, TransformSolver]:
+        """The float32 field that lies in `q`, and the middle factor of M, in place on it."""
+        return self._transforms.on(q)
+
+    def load_coefficients(self, q: Array) -> None:
+        self.transform(q)[1].set(self.storage, self.mobility)
+
     def start(self, vectors: Vectors) -> None:
-        _, solver = self._transforms.on(vectors.q)
-        solver.set(self.storage, self.mobility)
+        self.load_coefficients(vectors.q)
 
     def apply(self, vectors: Vectors) -> list[Launch]:
-        domain, (work, solver) = self._domain, self._transforms.on(vectors.q)
+        domain, (work, solver) = self._domain, self.transform(vectors.q)
         shared = {
             "r": vectors.r,
             "boltzmann": self._boltzmann,
@@ -50,5 +56,5 @@ class Spectral:
         ]
 
     def update_direction(self, vectors: Vectors) -> Launch:
-        work, _ = self._transforms.on(vectors.q)
+        work, _ = self.transform(vectors.q)
         return self._domain.bind("spectral_direction", p=vectors.p, work=work, state=vectors.state)

@@ -61,12 +61,13 @@ class StoppingCriterion:
 
 
 class Convergence(NamedTuple):
-    """How a solve ended. The last three are norms."""
+    """How a solve ended. The residual, its threshold and the right side are norms."""
 
     iterations: int
     residual: float
     threshold: float
     rhs: float
+    drift: float = 10.0  # how many times the threshold the true residual may be
 
 
 class NotConverged(SolverError):

@@ -54,10 +54,17 @@ class Carrier:
     step: TimeStep
     scale: float  # of a reacting species' c, against which its errors count
 
-    def __init__(self, problem: Problem, species: GridSpecies, margin: float) -> None:
+    def __init__(
+        self, problem: Problem, species: GridSpecies, margin: float, is_first: bool
+    ) -> None:
         self._problem, self.species, domain = problem, species, problem.domain
         self.valence, self.volume = species.valence, species.volume * (1 + margin)
-        self.weights, self._near, self._far = (domain.faces() for _ in range(3))
+        # No transport solve runs while the equations are linearised, unless there are reactions.
+        self.borrows_operator = is_first and not problem.kinetics
+        self.weights = (
+            problem.transport.operator.weights if self.borrows_operator else domain.faces()
+        )
+        self._flows, self._tilts = domain.faces(), domain.faces(np.float32)
         self.contacts = [
             Contact(each, *(each.terminal.allocate() for _ in range(3)))
             for each in species.reservoirs
@@ -90,8 +97,8 @@ class Carrier:
             self.amount = self._weighed
         with domain.work.borrow() as (energy,):
             problem.transport.potential_energy(species, forces, energy)
-            self.respond(energy, self.density, forces.time, self.weights, self._near, self._far)
-        for faces in (self.weights, self._near, self._far):
+            self.respond(energy, self.density, forces.time, self.weights, self._flows, self._tilts)
+        for faces in (self.weights, self._flows, self._tilts):
             domain.exchange(faces[domain.x_axis])
         for each, leaving, ties, grip in self.contacts:
             if each.terminal.wall.potential is None:
@@ -123,7 +130,7 @@ class Carrier:
             apertures=problem.geometry.apertures,
             mean=problem.model.settings.mean,
             scale=[self.step.dt * coupling for coupling in problem.mesh.couplings],
-            **dict(zip(("weights", "near", "far"), faces, strict=True)),
+            **dict(zip(("weights", "flows", "tilts"), faces, strict=True)),
         )
 
     @property
@@ -163,12 +170,13 @@ class Carrier:
                 "linear_outflow",
                 **shared,
                 weights=self.weights,
-                near=self._near,
-                far=self._far,
+                flows=self._flows,
+                tilts=self._tilts,
                 amount=self.amount,
                 storage=self.storage if stores else 0.0,
                 base=base,
                 shared_storage=shared_storage * stores,
+                fluid=self._problem.geometry.fluid,
             )
         ]
         return launches + [self._draining(each, shared) for each in self.contacts]
@@ -196,11 +204,12 @@ class Jacobian:
     def __init__(self, problem: Problem, moves_potential: bool, margin: float) -> None:
         self._problem, self._domain, self._margin = problem, problem.domain, margin
         self.moves_potential = moves_potential
-        self.carriers = [
-            Carrier(problem, each, margin)
+        acting = [
+            each
             for each in problem.species
             if each.reacts or ((each.valence * moves_potential or each.volume) and each.can_move)
         ]
+        self.carriers = [Carrier(problem, each, margin, each is acting[0]) for each in acting]
         self.channels = problem.kinetics.channels if problem.kinetics else []
         self.vacant = problem.domain.field() if problem.model.crowded else 0.0
         self.storage = 0.0  # that the current is formed with

@@ -209,7 +209,8 @@ class Poisson:
 
     def solve(self, densities: Sequence[Array], time: float, guess: Array, out: Array) -> int:
         """Returns the number of iterations, which is 0 for a direct solve."""
-        with self._domain.work.borrow(3 if self.direct else 1) as work:
+        needs_spare = self.direct and (self._domain.distributed or not all(self._domain.periodic))
+        with self._domain.work.borrow(1 + needs_spare) as work:
             return self._solve(densities, time, guess, out, work)
 
     def _solve(

@@ -98,18 +98,10 @@ class Transport:
         axes = frozenset(domain.x_axis + wall.axis for wall in model.walls if wall.reservoirs)
         self.operator = Operator(domain.field(), domain.faces(), axes, geometry.barriers)
         self.operator.row_scale = geometry.measures.inverse_volumes
-        self.operator.bulk_weight = 1.0 if geometry.is_whole else geometry.fluid
-        self._boltzmann: Array = None
         self.balance = MassBalance(geometry, self.pores, self.operator.diagonal)
-        self._use_boltzmann(
-            domain.field() if axes or not geometry.is_whole else self.operator.diagonal
-        )
-
-    def _use_boltzmann(self, array: Array) -> None:
-        """exp(-S) is the diagonal itself, but for reservoirs, volumes or a steady solve."""
-        self._boltzmann = self.operator.bulk = array
-        asked = self._model.settings.preconditioner
-        self.solvers = TransportSolvers(self._geometry, self.operator, array, asked)
+        self.solvers = TransportSolvers(geometry, self.operator, model.settings.preconditioner)
+        # exp(-S) is the diagonal itself, but for reservoirs, volumes or a steady solve.
+        self.boltzmann = domain.field() if axes or not geometry.is_whole else self.operator.diagonal
 
     def potential_energy(
         self, species: GridSpecies, forces: Forces, out: Array
@@ -153,8 +145,8 @@ class Transport:
     ) -> _System:
         """Builds the operator, adds the walls to `rhs`, and puts the guess in `g`."""
         domain, operator, time = self._domain, self.operator, forces.time
-        if not step.is_plain and self._boltzmann is operator.diagonal:
-            self._use_boltzmann(domain.field())
+        if not step.is_plain and self.boltzmann is operator.diagonal:
+            self.boltzmann = domain.field()
         with domain.work.borrow() as (energy,):
             least, most = self.potential_energy(species, forces, energy)
             in_range = 0 <= most - least <= LARGEST_SPAN[domain.real.name]
@@ -164,7 +156,7 @@ class Transport:
                 "energy": energy,
                 "diffusivity": species.diffusivity.at(time),
                 "mean": self._model.settings.mean,
-                "boltzmann": self._boltzmann,
+                "boltzmann": self.boltzmann,
             }
             shared = {
                 **operator.arguments,
@@ -188,7 +180,8 @@ class Transport:
                     storage=step.storage if step.storage_field is None else step.storage_field,
                     scale=scale,
                 )
-            operator.bulk_scale = step.storage
+            operator.bulk, operator.bulk_scale = self.boltzmann, step.storage
+            operator.bulk_weight = 1.0 if self._geometry.is_whole else self._geometry.fluid
             domain.exchange(operator.weights[domain.x_axis])
             if not in_range:
                 self.potential_energy(species, forces, energy)
@@ -200,7 +193,7 @@ class Transport:
     def _is_uniform(self, species: GridSpecies, span: float) -> bool:
         """Whether `assemble_uniform` will do."""
         return (
-            self._boltzmann is self.operator.diagonal
+            self.boltzmann is self.operator.diagonal
             and not self._geometry.has_solids
             and species.diffusivity.sampler.constant is not None
             and MEANS[self._model.settings.mean] == "entropic"
@@ -283,7 +276,7 @@ class Transport:
             if criterion.loosest_reduction < math.inf:
                 left = replace(criterion, max_iterations=criterion.max_iterations - iterations)
                 done = self._iterate(species, step, system, left, out)
-                iterations, threshold = iterations + done.iterations, done.threshold
+                iterations, threshold = iterations + done.iterations, done.drift * done.threshold
             with domain.work.borrow() as (swept,):
                 *totals, squares, gross, excess = domain.measure(
                     "positivity_sweep",
@@ -295,7 +288,7 @@ class Transport:
                 )
                 # CG's running residual can drift from the true one, so the true one decides.
                 round_off = 64 * domain.epsilon * math.sqrt(gross)
-                if not math.sqrt(squares) <= 10 * threshold + round_off:
+                if not math.sqrt(squares) <= threshold + round_off:
                     continue
                 sums = np.array(totals)[:, None]
                 if pores.count > 1:
@@ -319,7 +312,7 @@ class Transport:
         g: Array,
     ) -> Convergence:
         name = self.solvers.choose(species, step.dt / step.storage, system.energy_range)
-        solver = self.solvers.prepare(name, species, step.storage, step.dt)
+        solver = self.solvers.prepare(name, species, step.storage, step.dt, system.energy_range)
         with error_context(f"for {species.name}"):
             done = solver.solve(system.rhs, g, criterion)
         is_driven = step.kept is not None and not species.closed
@@ -360,7 +353,7 @@ class Transport:
         """Balances each pore, given both sides of its sum, and leaves c in `out`."""
         sums[0] = known_or(step.kept, sums[0])
         factor = self.balance.restore(species, step.storage, sums, g)
-        arguments = {"factor": factor, "boltzmann": self._boltzmann, "slotboom": g, "out": out}
+        arguments = {"factor": factor, "boltzmann": self.boltzmann, "slotboom": g, "out": out}
         (mass, deficit), *flows = self._domain.measure_all(
             [Call("concentration", arguments), *(o.inflow_call(out) for o in species.openings)]
         )

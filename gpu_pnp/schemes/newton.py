@@ -80,12 +80,14 @@ class Newton:
         self._may_stray = self._has_loose_wall and not all(step.is_timed for step in steps)
         restrains = self._may_stray and self._problem.model.grounded
         jacobian.linearise(state, forces, steps, restrains * min(max(error, _TIGHTEST), 1.0))
-        with self._domain.work.borrow(2 * size + 3) as arrays:
-            self._fields, self._rows = arrays[:size], jacobian.unknowns(arrays[size : 2 * size])
-            self._change, self._work = jacobian.unknowns(self._fields), arrays[2 * size :]
-            yield self._measure(start, state, forces.time)
+        with self._domain.work.borrow(size + 3) as arrays:
+            self._rows, self._work = jacobian.unknowns(arrays[:size]), arrays[size:]
+            errors = self._residual_errors(start, state, forces.time)
+            with self._domain.work.borrow(size) as self._fields:
+                self._change = jacobian.unknowns(self._fields)
+                yield errors._replace(whole=self._first_change())
 
-    def _measure(self, start: State, state: State, time: float) -> Errors:
+    def _residual_errors(self, start: State, state: State, time: float) -> Errors:
         domain, jacobian, rows = self._domain, self._jacobian, self._rows
         preconditioner, fullest, packing = self._preconditioner, 0.0, 0.0
         if self._problem.model.crowded:
@@ -103,18 +105,10 @@ class Newton:
         if jacobian.moves_potential:
             operator = preconditioner.screened.operator.arguments
             (poisson,) = domain.measure("largest_correction", **operator, residual=rows.potential)
-        self._precondition = in_turn(
-            preconditioner.solving(rows, self._current, self._change, self._work)
-        )
-        self._precondition()
-        self.cycles += preconditioner.cycles
-        weights = norm.weights(self._problem, jacobian, self._per_ion, self._unit)
-        self._parts = norm.packing(self._fields, weights, self._gmres.parts)
-        whole = self._largest([Call("gmres_pack", each | {"sign": 1.0}) for each in self._parts])
         energy = abs(self._problem.valences).max() * min(size, _LARGE_POTENTIAL)
         round_off = _ROUNDINGS * max(domain.epsilon * (1 + float(energy)), self._levels.round_off)
         return Errors(
-            whole,
+            0.0,
             poisson / self._unit,
             gauss / self._unit,
             packing,
@@ -122,6 +116,18 @@ class Newton:
             fullest,
             min(max(size, _FAINT), 1.0),
         )
+
+    def _first_change(self) -> float:
+        """The preconditioned residual, as GMRES's right side. Returns its largest entry."""
+        jacobian, rows, preconditioner = self._jacobian, self._rows, self._preconditioner
+        self._precondition = in_turn(
+            preconditioner.solving(rows, self._current, self._change, self._work)
+        )
+        self._precondition()
+        self.cycles += preconditioner.cycles
+        weights = norm.weights(self._problem, jacobian, self._per_ion, self._unit)
+        self._parts = norm.packing(self._fields, weights, self._gmres.parts)
+        return self._largest([Call("gmres_pack", each | {"sign": 1.0}) for each in self._parts])
 
     def reacting_excess(self, tolerance: float) -> float:
         """See `Chemistry.excess`. It is asked inside `linearised`, before `advance`."""

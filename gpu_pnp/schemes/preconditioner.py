@@ -31,13 +31,28 @@ class _Block:
     def __init__(self, problem: Problem, like: Operator, weights: tuple[Array, ...]) -> None:
         domain = problem.domain
         self.diagonal, self.bulk, self.weights = domain.field(), domain.field(), weights
-        self.operator = replace(like, diagonal=self.diagonal, weights=weights, bulk=self.bulk)
-        self.operator.bulk_scale = self.operator.bulk_weight = 1.0
+        self.operator = replace(like, diagonal=self.diagonal, weights=weights)
         self._domain = domain
 
     @cached_property
     def multigrid(self) -> Multigrid:
         return Multigrid(self._domain, self.operator)
+
+    def refresh(self) -> None:
+        self.operator.bulk = self.bulk
+        self.operator.bulk_scale = self.operator.bulk_weight = 1.0
+        self.multigrid.refresh()
+
+
+class _BorrowedBlock(_Block):
+    """In the memory of the transport solves, which are idle meanwhile."""
+
+    def __init__(self, problem: Problem) -> None:
+        transport = problem.transport
+        self.operator, self.multigrid = transport.operator, transport.solvers.multigrid
+        self.diagonal, self.weights = self.operator.diagonal, self.operator.weights
+        is_apart = transport.boltzmann is not self.diagonal
+        self.bulk = transport.boltzmann if is_apart else problem.domain.field()
 
 
 class BlockPreconditioner:
@@ -47,7 +62,12 @@ class BlockPreconditioner:
         self._problem, self._domain = problem, problem.domain
         self._jacobian, self._levels, self._carriers = jacobian, levels, jacobian.carriers
         like = problem.transport.operator
-        self._ions = [_Block(problem, like, each.weights) for each in self._carriers]
+        self._ions = [
+            _BorrowedBlock(problem)
+            if each.borrows_operator
+            else _Block(problem, like, each.weights)
+            for each in self._carriers
+        ]
         self._crowded, self._moves_potential = problem.model.crowded, jacobian.moves_potential
         self._is_charged = self._moves_potential and any(each.valence for each in self._carriers)
         both = self._crowded and self._moves_potential
@@ -143,7 +163,7 @@ class BlockPreconditioner:
         for weight, carrier in zip(weights, self._carriers, strict=True):
             for reservoir, _, ties, grip in carrier.contacts if weight else ():
                 reservoir.terminal.add_to(block.diagonal, ties * grip if by_field else ties, weight)
-        block.multigrid.refresh()
+        block.refresh()
 
     def _add_up(self, block: _Block, weights: Sequence[float], field_weight: float = 0.0) -> None:
         """Adds the species' face weights and least storage, and Poisson's face weights."""
@@ -164,7 +184,7 @@ class BlockPreconditioner:
             domain.launch("drop_negative", x=block.bulk, weight=1.0)
         ties = self._problem.poisson.operator.diagonal
         domain.combine(block.diagonal, (1.0, ties), (1.0, block.bulk))
-        block.multigrid.refresh()
+        block.refresh()
 
     def _refresh_conduction(self) -> None:
         domain, block, storage = self._domain, self._conduction, self._jacobian.storage

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
+from gpu_pnp.grid.domain import as_singles
 from gpu_pnp.linear.block_multigrid import BlockMultigrid
 from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.problem import Problem
@@ -62,9 +63,8 @@ class ReactingBlock:
                 profile=profile,
                 ratio=ratio,
             )
-            carrier.respond(
-                energy, profile, forces.time, operator.weights, (unused,) * 3, (unused,) * 3
-            )
+            faces = operator.weights, (unused,) * 3, (as_singles(unused)[0],) * 3
+            carrier.respond(energy, profile, forces.time, *faces)
             domain.exchange(operator.weights[domain.x_axis])
             domain.multiplying(operator.bulk, carrier.storage, carrier.amount, least)()
             domain.multiplying(operator.bulk, operator.bulk, ratio)()

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_pnp.backends.base import HostArray
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.budget import require_balance
@@ -52,6 +52,7 @@ class SteadySolver:
         self._needs_repeats = False
         self._least_change = 1000 * self.coupled.finest_tolerance  # in a sealed step, of c
         self._sealed = self.coupled.ledger.sealed
+        self._storage_fields: dict[bytes, Array] = {}  # species with the same pores share one
         self._time_steps = [self._time_step(each) for each in problem.species]
 
     def _time_step(self, species: GridSpecies) -> TimeStep:
@@ -79,8 +80,10 @@ class SteadySolver:
         if not sealed[1:].any():
             return TimeStep(self._dt, none)
         self._needs_repeats |= driven
-        field = domain.field()
-        pores.adjust(field, 0.0, np.where(sealed, self._sealed_storage if driven else 1.0, none))
+        storages = np.where(sealed, self._sealed_storage if driven else 1.0, none)
+        if (field := self._storage_fields.get(storages.tobytes())) is None:
+            field = self._storage_fields[storages.tobytes()] = domain.field()
+            pores.adjust(field, 0.0, storages)
         return TimeStep(self._dt, none, field, None if driven else 1.0 * sealed, kept)
 
     @cached_property

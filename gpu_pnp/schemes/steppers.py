@@ -79,7 +79,9 @@ class SemiImplicit(Scheme):
             target.copy_from(now)
             flows = solver.step(now, target, interval.end, interval.dt, interval.tolerance)
         else:
-            flows, target.gained = self._move_ions(now, before, target, forces, interval), None
+            with problem.domain.work.including(target.potential):  # idle until Poisson's solve
+                flows = self._move_ions(now, before, target, forces, interval)
+            target.gained = None
 
         def find_potential() -> HostArray:
             solver.iterations += problem.poisson.solve(

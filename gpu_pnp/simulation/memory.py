@@ -42,12 +42,16 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     unknowns = carriers + moves_potential + model.crowded
     block = 2 + hierarchy
     is_weighed = not mesh.is_uniform or model.has_cut_cells
-    fields = carriers * (3 * axes + block + is_weighed + model.crowded) + 2 * unknowns + 2
+    single = 4 / np.dtype(model.settings.dtype).itemsize
+    fields = carriers * ((2 + single) * axes + block + is_weighed + model.crowded)
+    fields += 2 * unknowns + 2
+    if carriers and not model.reactions:  # the first one borrows the transport operator
+        fields -= axes + 1 + hierarchy * _may_take_multigrid(model, mesh)
     fields += moves_potential * (block + 1 + axes) + 3 * model.crowded
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
     fields += _reaction_fields(model, mesh)
     vectors = basis_size(math.prod(mesh.cells)) + 1
-    return fields + vectors * unknowns * 4 / np.dtype(model.settings.dtype).itemsize
+    return fields + vectors * unknowns * single
 
 
 def response_bytes(model: Model, ranks: int) -> int:
@@ -98,8 +102,10 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
 
     multigrid = 2.2 + _LEVEL_FIELDS * coarse_share(mesh)  # with an inverse diagonal and a spare
 
-    # The operator and CG's three vectors.
-    fields: float = states * state + 1 + axes + 3
+    # The operator and CG's three vectors, of which a semi-implicit step finds one in a state.
+    fields: float = (
+        states * state + 1 + axes + 3 - (scheme == "semi-implicit" and not model.crowded)
+    )
     fields += sum(part.constant is None for part in varying)
     fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
     fields += _transform_fields(model, mesh, backend, ranks)

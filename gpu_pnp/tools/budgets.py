@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -28,6 +28,7 @@ PRECONDITIONERS = ("spectral", "jacobi", "multigrid")
 _HOT_SHARE = 0.9
 _SAMPLED_SIZE = 24
 _SAMPLED_STIFFNESS = 4  # times that size's own, so that it iterates as often as a large grid
+_SAMPLED_KAPPA = 5e-3  # so that S is as smooth from cell to cell as on a large grid
 _EVERY_NEIGHBOUR = frozenset((axis, side) for axis in range(3) for side in (-1, 1))
 _ALSO_AT_NEIGHBOURS = {("smooth_from_zero", "inverse")}
 
@@ -38,26 +39,26 @@ def hot_kernels() -> dict[tuple[str, str], Binding]:
     charges3d, with any preconditioner and in either precision. Each has its largest launch.
     """
     found: dict[tuple[str, str], Binding] = {}
-    for dtype in C_TYPES:
-        for name in PRECONDITIONERS:
-            bindings, traffic = _one_step(dtype, name), Counter[tuple[str, str]]()
-            for each in bindings:
-                size = bytes_moved(each.kernel, each.box, each.arguments)
-                traffic[each.kernel, C_TYPES[each.real]] += each.launches * size
-            left = _HOT_SHARE * traffic.total()
-            for key, size in traffic.most_common():
-                if left > 0:
-                    mine = (each for each in bindings if (each.kernel, C_TYPES[each.real]) == key)
-                    found[key] = max(mine, key=lambda each: each.box.size)
-                left -= size
+    stiff: dict[str, float] = {"species.*.diffusivity": _SAMPLED_STIFFNESS}
+    samples = [(dtype, name, stiff) for dtype in C_TYPES for name in PRECONDITIONERS]
+    for sample in [*samples, ("float64", "spectral", {"medium.kappa": _SAMPLED_KAPPA})]:
+        bindings, traffic = _one_step(*sample), Counter[tuple[str, str]]()
+        for each in bindings:
+            size = bytes_moved(each.kernel, each.box, each.arguments)
+            traffic[each.kernel, C_TYPES[each.real]] += each.launches * size
+        left = _HOT_SHARE * traffic.total()
+        for key, size in traffic.most_common():
+            if left > 0:
+                mine = (each for each in bindings if (each.kernel, C_TYPES[each.real]) == key)
+                found[key] = max(mine, key=lambda each: each.box.size)
+            left -= size
     return dict(sorted(found.items()))
 
 
-def _one_step(dtype: str, preconditioner: str) -> list[Binding]:
+def _one_step(dtype: str, preconditioner: str, scaling: Mapping[str, float]) -> list[Binding]:
     recorder = Recorder(as_gpu=True)
     changes = {"solver.dtype": dtype, "solver.preconditioner": preconditioner}
-    case = workload_case("charges3d", _SAMPLED_SIZE).updated(changes)
-    case = case.updated({"species.*.diffusivity": _SAMPLED_STIFFNESS})
+    case = workload_case("charges3d", _SAMPLED_SIZE).updated(changes).updated(scaling)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PnpWarning)
         sim = Transient(case, BackendChoice(recorder, {}))

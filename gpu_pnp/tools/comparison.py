@@ -17,7 +17,7 @@ from gpu_pnp.backends.sources import signatures
 from gpu_pnp.case.definition import Case
 from gpu_pnp.errors import PnpWarning
 from gpu_pnp.simulation.transient import Transient
-from gpu_pnp.tools.probes import LONG, probe_cases
+from gpu_pnp.tools.probes import LONG, MILD, probe_cases
 from gpu_pnp.tools.recording import Recorder
 
 _KERNEL_TOLERANCE = {"float64": 1e-11, "float32": 2e-4}
@@ -88,9 +88,9 @@ def _reference_run(dtype: str, probe: str, as_gpu: bool) -> tuple[Recorder, list
 def _first_calls(kernels: list[str]) -> dict[str, tuple[Box, Mapping[str, Any]]]:
     """From as few probes as launch them all."""
     calls: dict[str, tuple[Box, Mapping[str, Any]]] = {}
-    for probe, _ in probe_cases("float32"):
+    for dtype, probe in [("float64", MILD), *(("float32", n) for n, _ in probe_cases("float32"))]:
         if not calls.keys() >= set(kernels):
-            for each in _reference_run("float32", probe, probe == LONG)[0].bindings:
+            for each in _reference_run(dtype, probe, probe == LONG)[0].bindings:
                 calls.setdefault(each.kernel, (each.box, each.arguments))
     return calls
 
@@ -113,8 +113,7 @@ def compare_kernels(backend: Backend, dtype: str, only: list[str] | None = None)
                 _launch_on_noise(b, kernel, dtype, *calls[kernel]) for b in (backend, reference)
             )
             worst = max(map(_difference, *both))
-        precision = (
-            "float32" if "SinglePrecision" in signatures()[kernel].members.values() else dtype
-        )
+        narrow = {"SinglePrecision", "SingleFaces"} & set(signatures()[kernel].members.values())
+        precision = "float32" if narrow else dtype
         found.append(Agreement(kernel, dtype, worst, _KERNEL_TOLERANCE[precision]))
     return found

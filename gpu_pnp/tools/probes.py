@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gpu_pnp.case.definition import Case
 
 LONG = "long, with like walls"  # on a GPU this one takes kernels of its own
+MILD = "periodic, spectral"  # and so does this in float64
 
 
 def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:

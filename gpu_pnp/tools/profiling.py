@@ -13,12 +13,17 @@ import numpy as np
 from gpu_pnp.backends.base import Array, Backend, Box, FourierPlan, Launch, Shape, in_turn
 from gpu_pnp.backends.sources import signatures
 
-_WRITTEN = ("Out", "InOut", "FacesOut", "TableOut")
-_NOT_READ = ("Out", "FacesOut", "TableOut", "Scalars", "ScalarsIn")
+_WRITTEN = ("Out", "InOut", "FacesOut", "SingleFaces", "TableOut")
+_NOT_READ = ("Out", "FacesOut", "SingleFaces", "TableOut", "Scalars", "ScalarsIn")
 # Where the type does not say; a SinglePrecision field is otherwise only read.
 _USES = {
     ("spectral_load", "work"): "Out",
     ("spectral_finish", "work"): "InOut",
+    **{("split_start", name): "Out" for name in ("u", "work", "potential")},
+    **{("split_restart", name): "Out" for name in ("u", "work")},
+    **{("split_update", name): "InOut" for name in ("u", "work")},
+    ("defect", "inverse"): "Scalars",  # as good as unread, like the next
+    ("linear_outflow", "fluid"): "Scalars",
     ("gmres_project", "vector"): "InOut",
     ("gmres_keep", "vector"): "InOut",
     ("gmres_keep", "copy"): "Out",
@@ -29,6 +34,7 @@ _USES = {
 _THERE_AND_BACK = ("line_solve", "solve_segments")
 _PHASES = {
     "krylov": "CG",
+    "splitting": "splitting",
     "spectral": "transforms",
     "lines": "transforms",
     "boundaries": "transport",

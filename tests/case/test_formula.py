@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gpu_pnp.case.formula import Formula
 
-POINT = {"x": 0.3, "y": 2.0, "z": -1.5, "t": 4.0}
+POINT = {"x": 0.3, "y": 2.0, "z": -1.5, "r": 0.7, "t": 4.0}
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_nested_range_tests_evaluate_each_part_once():
     assert Formula(text).evaluate(POINT) == 1
 
 
-TOKENS = [*"xyzt()+-*/^%<>=!&|~,. 019e_", "**", "sin", "where", "max", "pi", "not", "lambda", "if"]
+TOKENS = [*"xyzrt()+-*/^%<>=!&|~,. 019e_", "**", "sin", "where", "max", "pi", "not", "lambda", "if"]
 
 
 @settings(max_examples=1500)

@@ -31,3 +31,12 @@ def test_a_plan_is_made_once_for_each_set_of_arrays():
     plans = Plans(lambda *arrays: object())
     assert plans.on(a, b) is plans.on(a, b)
     assert plans.on(a, b) is not plans.on(b, a)
+
+
+def test_an_idle_field_is_lent_first_and_only_meanwhile():
+    work, idle = WorkArrays(lambda: np.zeros(3)), np.zeros(3)
+    with work.borrow() as (held,), work.including(idle), work.borrow(2) as (first, second):
+        assert first is idle
+        assert len({id(held), id(first), id(second)}) == 3
+    with work.borrow(3) as later:
+        assert not any(each is idle for each in later)

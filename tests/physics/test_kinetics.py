@@ -157,8 +157,11 @@ def test_a_lithium_cell_at_a_given_current_from_its_first_instants_to_its_steady
     depleted = 3 * 1e-3 / (4 * FARADAY * 2e-10 * 1000)
     expected = 4000 * THERMAL * (np.arctanh(depleted) + np.arcsinh(3 / 20))
     assert solved(case).terminal_potential["x_low"] == pytest.approx(expected, rel=1e-3)
-    early = finish(case.updated({"time": {"end": 2e-11, "dt": 1e-11, "scheme": "implicit"}}), "cpu")
-    assert early.charge["x_low"] == pytest.approx(3 * 2e-11, rel=1e-4, abs=0)
+    # The shorter run puts 1e-8 kT across the capacitance, which is near the solver's tolerance.
+    for end, within in ((2e-8, 1e-4), (2e-11, 0.1)):
+        time = {"end": end, "dt": end / 2, "scheme": "implicit"}
+        early = finish(case.updated({"time": time}), "cpu")
+        assert early.charge["x_low"] == pytest.approx(3 * end, rel=within, abs=0)
 
 
 def test_cells_too_thin_for_a_capacitance_get_a_warning():

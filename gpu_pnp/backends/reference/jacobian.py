@@ -14,8 +14,8 @@ def face_response(cells: Cells, k: Arguments) -> None:
         arriving = mobility * mobility_ratio(k.mean, -rise) * cells.high(k.density, axis)
         slope, rest = mobility_slope(k.mean, rise), mobility_slope(k.mean, -rise)
         cells.put(k.weights[axis], slope * leaving + rest * arriving)
-        cells.put(k.near[axis], rest * (leaving - arriving))
-        cells.put(k.far[axis], slope * (leaving - arriving))
+        cells.put(k.flows[axis], leaving - arriving)
+        cells.put(k.tilts[axis], np.where(slope <= rest, slope, -np.maximum(rest, 1e-37)))
 
 
 def linear_outflow(cells: Cells, k: Arguments) -> None:
@@ -24,7 +24,8 @@ def linear_outflow(cells: Cells, k: Arguments) -> None:
         change, crowding, potential = (
             cells.high(each, axis) - each for each in (k.change, k.crowding, k.potential)
         )
-        flow = k.near[axis] * k.change + k.far[axis] * cells.high(k.change, axis)
+        nearest = np.where(k.tilts[axis] < 0, cells.high(k.change, axis), k.change)
+        flow = k.flows[axis] * (nearest + k.tilts[axis] * change)
         flow -= k.weights[axis] * (change + crowding + k.valence * potential)
         outflow += flow - cells.low(flow, axis)
     cells.put(k.out, k.base - k.storage * gained - outflow)

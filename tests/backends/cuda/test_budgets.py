@@ -30,9 +30,12 @@ def test_what_the_real_cupy_asks_of_a_gpu():
     assert done.returncode == 0, done.stderr[-3000:]
     found = json.loads(done.stdout)
     spectral, multigrid = found["spectral"], found["multigrid"]
-    assert spectral["iterations"] >= 14
-    assert spectral["launch"] <= 80
+    for row in (spectral, found["spectral, smooth"]):
+        assert row["iterations"] >= 14
+        assert row["launch"] <= 80
     assert spectral["synchronisation"] <= 14
+    # 8 outside the solves, one for each of six passes, and one for a pass that outlasts its last.
+    assert found["spectral, smooth"]["synchronisation"] <= 8 + 6 + 1
     assert multigrid["largest graph"] <= 30
     assert multigrid["synchronisation"] <= 10 + multigrid["iterations"] / 3
     assert found["formula in t"]["launch"] <= spectral["launch"] + 10
