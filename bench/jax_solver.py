@@ -1,7 +1,7 @@
 """charges3d in JAX: the same scheme, as fast as we could make it.
 
 A whole step is one compiled function. CG is matrix-free, starts from an extrapolated guess, and is
-preconditioned as gpu-pnp's is, by FFTs in float32.
+preconditioned as gpu-pnp's general solver is, by FFTs in float32.
 """
 
 from functools import partial
@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from bench.peer_solvers import INITIAL, KAPPA, RTOL, VALENCES, Field, fixed_charge
+from numpy.typing import NDArray
 
 jax.config.update("jax_enable_x64", True)
+
+KAPPA, INITIAL, RTOL = 1e-3, 0.1, 1e-10
+VALENCES = (1, -1)
 
 
 def _transformed(values: Any, factors: Any) -> Any:
@@ -73,7 +75,9 @@ def _step(ratio: float, tables: tuple[Any, ...], psi: Any, now: Any, before: Any
 class JaxPeer:
     def __init__(self, n: int) -> None:
         self._ratio = 0.1 * n  # dt / h^2
-        charge = fixed_charge(*np.ix_(*[(np.arange(n) + 0.5) / n] * 3))
+        centres = (np.arange(n) + 0.5) / n
+        pair = np.exp(-100 * (centres - 0.75) ** 2) - np.exp(-100 * (centres - 0.25) ** 2)
+        charge = np.einsum("i,j,k", pair, pair, pair)
         waves = 4 * np.sin(np.pi * np.arange(n) / n) ** 2
         symbol = sum(np.ix_(waves, waves, waves[: n // 2 + 1]), np.zeros(()))
         inverse = 1 / np.where(symbol > 0, KAPPA * n**2 * symbol, np.inf)
@@ -87,5 +91,5 @@ class JaxPeer:
         self._now, self._before = moved, self._now
         self._psi.block_until_ready()
 
-    def cation(self) -> Field:
+    def cation(self) -> NDArray[Any]:
         return np.asarray(self._now[0])

@@ -1,6 +1,6 @@
 """charges3d beside the same scheme in JAX: the same steps, the same tolerance, in one run.
 
-python -m bench.peers --size 128 [--peer JAX numpy SciPy FiPy]
+python -m bench.peers --size 128 [--peer JAX numpy]
 """
 
 import argparse
@@ -9,13 +9,24 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any, Protocol
 
-from bench.peer_solvers import PEERS, Field, Peer
+from numpy.typing import NDArray
+
 from gpu_pnp.cli.console import print_table
 from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.tools.workloads import workload_case
 
 _AGREEMENT = 1e-7
+
+
+Field = NDArray[Any]
+
+
+class Peer(Protocol):
+    def step(self) -> None: ...
+
+    def cation(self) -> Field: ...
 
 
 class Ours:
@@ -37,7 +48,7 @@ def _jax(n: int) -> Peer:
     return JaxPeer(n)
 
 
-_PEERS: dict[str, Callable[[int], Peer]] = {"JAX": _jax, "numpy": partial(Ours, "numpy"), **PEERS}
+_PEERS: dict[str, Callable[[int], Peer]] = {"JAX": _jax, "numpy": partial(Ours, "numpy")}
 
 
 def rate(make: Callable[[int], Peer], n: int, steps: int) -> tuple[float, Field]:

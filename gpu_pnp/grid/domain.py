@@ -142,11 +142,6 @@ class Domain:
         shifted = [at + ghost for at, ghost in zip(padded(cells, 0), box.ghosts, strict=True)]
         return np.asarray(np.ravel_multi_index(shifted, box.stored), np.int64).reshape((1, 1, -1))
 
-    def has_wall(self, axis: int, high: bool) -> bool:
-        """Whether this rank's slab ends at a wall on that side."""
-        at_end = self.slab.stop == self.cells[0] if high else self.slab.start == 0
-        return not self.periodic[axis] and (axis > 0 or at_end)
-
     def exchange(self, field: Array) -> None:
         if self.distributed:
             planes = field.reshape((self.shape[0] + 2, -1))

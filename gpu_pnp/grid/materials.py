@@ -197,9 +197,6 @@ class Materials:
         part = self.part(material)
         return part.pick(part.share, cells, self.labels.reshape(-1)[cells] == material)
 
-    def cut_cells_with(self, material: int) -> HostArray:
-        return self.part(material).cells
-
     # ---- Faces
 
     def face_share(
