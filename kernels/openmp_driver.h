@@ -51,16 +51,12 @@ PNP_INLINE Site site_at(const Box& box, Index i, Index j, Index k) {
   return Site{{box.row(i, j), box.column(k)}, i, j, k};
 }
 
-PNP_INLINE Cell cell_at(const Box& box, Index i, Index j, Index k) {
-  const Site site = site_at(box, i, j, k);
-  return Cell{site,
-              {{box.row(box.below(0, i), j), site.column},
-               {box.row(i, box.below(1, j)), site.column},
-               {site.row, box.column(box.below(2, k))}},
-              {{box.row(box.above(0, i), j), site.column},
-               {box.row(i, box.above(1, j)), site.column},
-               {site.row, box.column(box.above(2, k))}},
-              {box.linked(0, i), box.linked(1, j), box.linked(2, k)}};
+// A cell with its neighbours in other rows. Those within its own are set by `slide`.
+PNP_INLINE Cell row_of(const Box& box, Index i, Index j) {
+  return Cell{site_at(box, i, j, 0),
+              {{box.row(box.below(0, i), j)}, {box.row(i, box.below(1, j))}, {}},
+              {{box.row(box.above(0, i), j)}, {box.row(i, box.above(1, j))}, {}},
+              {box.linked(0, i), box.linked(1, j), 1}};
 }
 
 // Totals are gathered per column, which keeps reductions out of the vector loop and keeps the
@@ -107,15 +103,22 @@ PNP_INLINE void visit(const Kernel& kernel, const Where& where, Tally<Kernel>& t
   tally.add(slot, totals);
 }
 
-// Another cell of the same row, in a form that is linear in k. Indices wrap at `first` and `last`.
-PNP_INLINE Cell slide(const Box& box, Cell cell, Index k, Word slot, Word first, Word last, Word wall) {
+// Of a piece of a row: the slots at which indices wrap and a wall stands, if any do; and the steps
+// to the neighbours that are read whether or not they wrap.
+struct Ends {
+  Word first, last, wall;
+  Index back, ahead;
+};
+
+// Cell k of that row, in a form that is linear in k.
+PNP_INLINE Cell slide(const Box& box, Cell cell, Index k, Word slot, const Ends& ends) {
   const Index column = box.column(k);
   cell.k = k;
   cell.column = column;
   cell.low[0].column = cell.high[0].column = cell.low[1].column = cell.high[1].column = column;
-  cell.low[2] = {cell.row, column - 1, -Word(slot == first), box.cells[2] - 1};
-  cell.high[2] = {cell.row, column + 1, -Word(slot == last), 0};
-  cell.linked[2] = chosen(-Word(slot == wall), 0, 1);
+  cell.low[2] = {cell.row, column - ends.back, -Word(slot == ends.first), box.cells[2] - 1};
+  cell.high[2] = {cell.row, column + ends.ahead, -Word(slot == ends.last), 0};
+  cell.linked[2] = chosen(-Word(slot == ends.wall), 0, 1);
   return cell;
 }
 
@@ -135,19 +138,21 @@ PNP_INLINE void run_piece(const Box& box, const Kernel& kernel, Tally<Kernel>& t
   if constexpr (Kernel::has_voids)
     if (clears_piece(box, kernel, i, j, begin, end)) return;
   if constexpr (Kernel::neighbours) {
-    const Cell start = cell_at(box, i, j, begin);
+    const Cell row = row_of(box, i, j);
     const Index length = box.cells[2], stored = box.stored(0) * box.stored(1) * box.stored(2);
+    const bool wraps = !box.ghosts[2];
     const Word none = ~Word(0), final = end == length ? Word(end - 1 - begin) : none;
-    const Word first = begin == 0 && !box.ghosts[2] ? 0 : none, last = box.ghosts[2] ? none : final;
-    const Word wall = box.walled[2] ? final : none;
-    // The two ends of a whole field have nothing beyond them that may be read.
-    const Index from = begin + (start.row == 0 && first == 0);
-    const Index to = larger(end - (start.row + length == stored && last != none), from);
-    Word slot = Word(from - begin);
-    PNP_INDEPENDENT for (Index k = from; k < to; ++k, ++slot)
-      visit(kernel, slide(box, start, k, slot, first, last, wall), tally, k - begin);
-    for (Index k = from > begin ? begin : to; k < end; k = larger(k + 1, to))
-      visit(kernel, cell_at(box, i, j, k), tally, k - begin);
+    // Nothing may be read beyond the two ends of a whole field, so each has a turn of its own.
+    const bool has_start = wraps && row.row == 0, has_end = wraps && row.row + length == stored;
+    for (Index from = begin, to; from < end; from = to) {
+      const bool is_start = has_start && from == 0, is_end = has_end && from == length - 1;
+      to = is_start || is_end ? from + 1 : smaller(end, length - has_end);
+      const Ends ends{wraps && begin == 0 ? 0 : none, wraps ? final : none, box.walled[2] ? final : none,
+                      !is_start, !is_end};
+      Word slot = Word(from - begin);
+      PNP_INDEPENDENT for (Index k = from; k < to; ++k, ++slot)
+        visit(kernel, slide(box, row, k, slot, ends), tally, k - begin);
+    }
   } else {
     PNP_INDEPENDENT for (Index k = begin; k < end; ++k)
       visit(kernel, site_at(box, i, j, k), tally, k - begin);

@@ -16,7 +16,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, Box, FieldOrConstant
 from gpu_pnp.case.model import Settings
 from gpu_pnp.errors import SolverError
-from gpu_pnp.grid.domain import Call
+from gpu_pnp.grid.domain import Call, as_singles
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.pores import Pores
 from gpu_pnp.grid.walls import WallFaces
@@ -78,8 +78,8 @@ class Conduction:
                 mean=self._settings.mean,
                 scale=domain.mesh.couplings,
                 weights=self._weights,
-                near=(unused,) * 3,
-                far=(unused,) * 3,
+                flows=(unused,) * 3,
+                tilts=(as_singles(unused)[0],) * 3,
             )
 
     def _tie(self, axis: int, high: bool, *fields: Array) -> None:
