@@ -113,25 +113,38 @@ PNP_INLINE void store(real* to, Index count, Lanes value) {
     for (Index n = 0; n < count; ++n) to[n] = value[n];
 }
 
-template <int From, int... Lane>
-PNP_INLINE Lanes zipped(Lanes a, Lanes b, std::integer_sequence<int, Lane...>) {
+// Shuffles are cheapest within each 16 bytes of a vector, and between whole such parts.
+constexpr int kPart = 16 / sizeof(real);
+
+// Which lane of two vectors, side by side, goes to `lane` of the `half`th result. Under kPart, the
+// parts are zipped. From there on, runs of `width` lanes change places.
+constexpr int source_of(int width, int half, int lane) {
+  if (width < kPart) return lane / kPart * kPart + half * kPart / 2 + lane % kPart / 2 + lane % 2 * kLanes;
+  return (lane & width ? kLanes + lane - width : lane) + half * width;
+}
+
+template <int Width, int Half, int... Lane>
+PNP_INLINE Lanes shuffled(Lanes a, Lanes b, std::integer_sequence<int, Lane...>) {
 #if defined(__clang__) || __GNUC__ >= 12
-  return __builtin_shufflevector(a, b, (From + Lane / 2 + Lane % 2 * kLanes)...);
+  return __builtin_shufflevector(a, b, source_of(Width, Half, Lane)...);
 #else
-  return Lanes{(Lane % 2 ? b : a)[From + Lane / 2]...};
+  return Lanes{(source_of(Width, Half, Lane) < kLanes ? a : b)[source_of(Width, Half, Lane) % kLanes]...};
 #endif
 }
 
+template <int Width = 1>
 PNP_INLINE void transpose(Lanes* rows) {
   constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
-  PNP_UNROLL for (int width = 1; width < kLanes; width *= 2) {
-    Lanes mixed[kLanes];
-    PNP_UNROLL for (int n = 0; n < kLanes / 2; ++n) {
-      mixed[2 * n] = zipped<0>(rows[n], rows[n + kLanes / 2], lanes);
-      mixed[2 * n + 1] = zipped<kLanes / 2>(rows[n], rows[n + kLanes / 2], lanes);
-    }
-    PNP_UNROLL for (int n = 0; n < kLanes; ++n) rows[n] = mixed[n];
+  constexpr int apart = Width < kPart ? kPart / 2 : Width;
+  Lanes mixed[kLanes];
+  PNP_UNROLL for (int n = 0; n < kLanes; ++n) {
+    if (n & apart) continue;
+    const int to = Width < kPart ? n + n % kPart : n;
+    mixed[to] = shuffled<Width, 0>(rows[n], rows[n + apart], lanes);
+    mixed[to + (Width < kPart ? 1 : apart)] = shuffled<Width, 1>(rows[n], rows[n + apart], lanes);
   }
+  PNP_UNROLL for (int n = 0; n < kLanes; ++n) rows[n] = mixed[n];
+  if constexpr (2 * Width < kLanes) transpose<2 * Width>(rows);
 }
 
 // Down the first kLines of `count` columns, whose rows are `stride` apart.
@@ -148,27 +161,31 @@ static void along_columns(real* first, Index count, Index stride, const Plan& pl
   }
 }
 
-// Along the first kLines of `count` rows.
-static void along_rows(real* first, Index count, const Plan& plan, Complex* work) {
+// Along the first kLines of `count` rows. `IsFull`: there are that many, each of whole vectors.
+template <bool IsFull>
+void along_rows(real* first, Index count, const Plan& plan, Complex* work) {
   const Index length = plan.length;
   Lanes tile[kLanes];
   for (int set = 0; set < 2; ++set)
     for (Index k = 0; k < length; k += kLanes) {
       PNP_UNROLL for (int n = 0, row = set * kLanes; n < kLanes; ++n, ++row)
-        tile[n] = row < count ? load(first + row * length + k, length - k) : Lanes{};
+        tile[n] = IsFull || row < count ? load(first + row * length + k, IsFull ? kLanes : length - k) : Lanes{};
       transpose(tile);
       PNP_UNROLL for (int n = 0; n < kLanes; ++n) (set ? work[k + n].im : work[k + n].re) = tile[n];
     }
   fourier(work, plan);
   for (int set = 0; set < 2; ++set)
     for (Index k = 0; k < length; k += kLanes) {
+      // The next rows are read across, which the processor would not foresee.
+      const real* ahead = first + (kLines + set * kLanes) * length + k * kLanes;
+      PNP_UNROLL for (int n = 0; n < kLanes * kLanes; n += 64 / sizeof(real)) __builtin_prefetch(ahead + n);
       PNP_UNROLL for (int n = 0; n < kLanes; ++n) {
-        const Complex both = parted(work, plan, k + n < length ? k + n : 0);
+        const Complex both = parted(work, plan, IsFull || k + n < length ? k + n : 0);
         tile[n] = set ? both.im : both.re;
       }
       transpose(tile);
       PNP_UNROLL for (int n = 0, row = set * kLanes; n < kLanes; ++n, ++row)
-        if (row < count) store(first + row * length + k, length - k, tile[n]);
+        if (IsFull || row < count) store(first + row * length + k, IsFull ? kLanes : length - k, tile[n]);
     }
 }
 
@@ -181,7 +198,10 @@ extern "C" void run_hartley(real* values, Index planes, Index height, Index widt
 #pragma omp parallel num_threads(threads)
   {
     std::vector<Complex> work(longest + kLanes);
-    const auto rows = [&](real* plane, Index j) { along_rows(plane + j * width, height - j, *across, work.data()); };
+    const auto rows = [&](real* plane, Index j) {
+      const bool is_full = height - j >= kLines && width % kLanes == 0;
+      (is_full ? along_rows<true> : along_rows<false>)(plane + j * width, height - j, *across, work.data());
+    };
     const auto columns = [&](real* plane, Index k) { along_columns(plane + k, width - k, width, *down, work.data()); };
     const Index row_end = across ? height : 0, column_end = down ? width : 0;
     if (whole) {
