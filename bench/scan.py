@@ -1,10 +1,13 @@
 """What a salt through a scan costs, against a neutral tracer and against no sealed pores.
 
 python -m bench.scan electrode.tiff --size 128
+python -m bench.scan electrode.tiff --size 192 --memory
 """
 
 import argparse
+import resource
 import time
+import tracemalloc
 import warnings
 from typing import Any
 
@@ -46,18 +49,33 @@ def timed_solve(case: pnp.Case) -> tuple[float, SteadyState]:
     return time.perf_counter() - started, steady
 
 
+def _report_memory(case: pnp.Case, cells: int) -> None:
+    tracemalloc.start()  # it sees every NumPy array, but not what was imported before
+    iterations = timed_solve(case)[1].report.iterations
+    held = tracemalloc.get_traced_memory()[1]
+    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    print(
+        f"{iterations} iterations. Bytes a cell at the peak: {held / cells:.0f} in the solve, "
+        f"and {process / cells:.0f} in the whole process."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", help="a TIFF stack whose lowest value is the pore space")
     parser.add_argument("--size", type=int, default=128, help="of the corner to take")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--memory", action="store_true", help="measure that alone")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pnp.PnpWarning)  # a voxel is thousands of Debye lengths
     voxels = tifffile.imread(options.scan)[(slice(options.size),) * 3]
     solid = voxels != voxels.min()
+    salt = {"Li": 1, "PF6": -1}
+    if options.memory:
+        _report_memory(salt_case(solid, salt), solid.size)
+        return
     labels, count = ndimage.label(~solid)
     filled = solid | ~np.isin(labels, labels[[0, -1]])
-    salt = {"Li": 1, "PF6": -1}
     cases = {"salt": salt_case(solid, salt), "filled": salt_case(filled, salt)}
     cases["tracer"] = salt_case(solid, {"tracer": 0})
     seconds: dict[str, list[float]] = {name: [] for name in cases}

@@ -1,6 +1,7 @@
 // A species' flows, linearised. With w = dc / c and u = w + dS, the flow across a face changes by
 // flow (rest w_here + slope w_there) - weight (u_there - u_here), where rest + slope = 1.
-// The `tilt` is the smaller of those two, which float32 can hold: slope, or minus rest.
+// Float32 can hold the `lean`, which is flow / weight, and the `tilt`: slope or minus rest,
+// whichever is the smaller.
 #include "cell.cuh"
 #include "means.cuh"
 
@@ -14,11 +15,12 @@ struct face_response : Stencil<> {
   Triple scale;
   FacesOut weights;
   FacesOut flows;
+  SingleFaces leans;
   SingleFaces tilts;
   static constexpr bool has_voids = true;
   PNP_INLINE bool is_void(const Site& at) const { return fluid[at] == 0; }
   PNP_INLINE void clear(const Site& at) const {
-    PNP_AXES(axis) weights[axis][at] = flows[axis][at] = tilts[axis][at] = 0;
+    PNP_AXES(axis) weights[axis][at] = flows[axis][at] = leans[axis][at] = tilts[axis][at] = 0;
   }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
@@ -28,19 +30,48 @@ struct face_response : Stencil<> {
       const FaceRates rates(mean, rise);
       const real leaving = open * rates.forth * density[cell];
       const real arriving = open * rates.back * density[cell.high[axis]];
-      weights[axis][cell] = rates.slope * leaving + rates.rest * arriving;
-      flows[axis][cell] = leaving - arriving;
+      const real flow = leaving - arriving;
+      const real weight = larger(real(1e-30) * magnitude(flow), rates.slope * leaving + rates.rest * arriving);
+      weights[axis][cell] = weight;
+      flows[axis][cell] = flow;
+      leans[axis][cell] = float(zero_unless(weight > 0, flow / weight));
       tilts[axis][cell] = float(rates.slope <= rates.rest ? rates.slope : -larger(rates.rest, real(1e-37)));
     }
   }
 };
 PNP_ENTRY(face_response)
 
-// out = base - storage amount w - the change of the cell's outflow.
+// out = base - storage gained - outflow.
 // `current` loses `carried` times the same, but for the storage that `shared_storage` stands for.
+template <typename Kernel>
+PNP_INLINE void subtract_losses(const Kernel& of, const Cell& cell, real gained, real outflow) {
+  const real storage = of.storage[cell];
+  of.out[cell] = of.base[cell] - storage * gained - outflow;
+  of.current[cell] -= real(of.carried) * (outflow + (storage - real(of.shared_storage)) * gained);
+}
+
+// For the amounts and flows themselves.
+struct net_outflow : Stencil<> {
+  Faces flows;
+  In amount;
+  FieldOrConstant storage;
+  FieldOrConstant base;
+  Out out;
+  double shared_storage;
+  double carried;
+  InOut current;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    real outflow = 0;
+    PNP_AXES(axis) outflow += flows[axis][cell] - flows[axis][cell.low[axis]];
+    subtract_losses(*this, cell, amount[cell], outflow);
+  }
+};
+PNP_ENTRY(net_outflow)
+
+// For their changes.
 struct linear_outflow : Stencil<> {
   Faces weights;
-  Faces flows;
+  SingleFacesIn leans;
   SingleFacesIn tilts;
   InWithGhosts change;
   double valence;
@@ -61,14 +92,12 @@ struct linear_outflow : Stencil<> {
     const real rise = (change[high] - change[low]) + (crowding[high] - crowding[low]) +
                       real(valence) * (potential[high] - potential[low]);
     const real tilt = tilts[axis][low], near = change[low], far = change[high];
-    return flows[axis][low] * ((tilt < 0 ? far : near) + tilt * (far - near)) - weights[axis][low] * rise;
+    return weights[axis][low] * (leans[axis][low] * ((tilt < 0 ? far : near) + tilt * (far - near)) - rise);
   }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     real outflow = 0;
     PNP_AXES(axis) outflow += flow(axis, cell, cell.high[axis]) - flow(axis, cell.low[axis], cell);
-    const real gained = amount[cell] * change[cell];
-    out[cell] = base[cell] - storage[cell] * gained - outflow;
-    current[cell] -= real(carried) * (outflow + (storage[cell] - real(shared_storage)) * gained);
+    subtract_losses(*this, cell, amount[cell] * change[cell], outflow);
   }
 };
 PNP_ENTRY(linear_outflow)
@@ -99,7 +128,7 @@ struct linear_drain : Pointwise<> {
   In leaving;
   In ties;
   In grip;
-  Table change;
+  TableOrConstant change;
   double valence;
   TableOrConstant potential;
   TableOrConstant crowding;
@@ -109,7 +138,7 @@ struct linear_drain : Pointwise<> {
   PNP_INLINE void operator()(const Site& face, Totals&) const {
     const Index at = cells[face];
     const real fall = real(valence) * grip[face] * potential.flat(at) + crowding.flat(at);
-    const real outflow = leaving[face] * change[at] + ties[face] * fall;
+    const real outflow = leaving[face] * change.flat(at) + ties[face] * fall;
     out[at] -= outflow;
     current[at] -= real(carried) * outflow;
   }

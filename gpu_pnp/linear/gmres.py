@@ -13,7 +13,7 @@ from gpu_pnp.grid.domain import Domain
 
 _TOTALS = 2  # of `gmres_project`
 # On a huge grid a solve ends with a short basis, if that has gained enough for a restart to pay.
-_HUGE, _SHORT_BASIS, _ENOUGH = 2**22, 5, 0.1
+_HUGE, _SHORT_BASIS, _ENOUGH = 2**22, 5, 0.2
 
 
 def basis_size(cells: int) -> int:

@@ -16,13 +16,14 @@ import numpy as np
 from gpu_pnp.backends.base import Array, Box, FieldOrConstant
 from gpu_pnp.case.model import Settings
 from gpu_pnp.errors import SolverError
-from gpu_pnp.grid.domain import Call, as_singles
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.pores import Pores
 from gpu_pnp.grid.walls import WallFaces
 from gpu_pnp.linear.cg import PreconditionedCG
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import NotConverged, Operator, StoppingCriterion
+from gpu_pnp.physics.carrier import weights_alone
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces
@@ -77,9 +78,7 @@ class Conduction:
                 apertures=self._geometry.apertures,
                 mean=self._settings.mean,
                 scale=domain.mesh.couplings,
-                weights=self._weights,
-                flows=(unused,) * 3,
-                tilts=(as_singles(unused)[0],) * 3,
+                **weights_alone(self._weights, unused),
             )
 
     def _tie(self, axis: int, high: bool, *fields: Array) -> None:

@@ -13,189 +13,18 @@ its rounding would hide all else.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch, in_turn
+from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
 from gpu_pnp.grid.domain import Call
-from gpu_pnp.physics.openings import Reservoir
+from gpu_pnp.physics.carrier import Carrier, Current, Unknowns
 from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.species import GridSpecies
 from gpu_pnp.physics.state import State
-from gpu_pnp.physics.terminals import Terminal
 from gpu_pnp.physics.transport import Forces, TimeStep
 
 T = TypeVar("T")
-
-
-class Unknowns(NamedTuple):
-    """A field for each unknown, or for its equation. One that is not solved for is 0.0."""
-
-    ions: Sequence[Array]
-    potential: FieldOrConstant
-    crowding: FieldOrConstant
-
-
-class Contact(NamedTuple):
-    """A species' reservoir, linearised. The arrays are by face."""
-
-    reservoir: Reservoir
-    leaving: Array  # the flow out of the cell
-    ties: Array  # the weight between the cell and the reservoir
-    grip: Array  # how far the face keeps its potential when the cell's changes
-
-
-class Carrier:
-    """A species that reacts, or that can move and acts on the others by its charge or size."""
-
-    density: Array  # c where it can move, and 0 elsewhere
-    amount: Array  # that times the cell's fluid
-    step: TimeStep
-    scale: float  # of a reacting species' c, against which its errors count
-
-    def __init__(
-        self, problem: Problem, species: GridSpecies, margin: float, is_first: bool
-    ) -> None:
-        self._problem, self.species, domain = problem, species, problem.domain
-        self.valence, self.volume = species.valence, species.volume * (1 + margin)
-        # No transport solve runs while the equations are linearised, unless there are reactions.
-        self.borrows_operator = is_first and not problem.kinetics
-        self.weights = (
-            problem.transport.operator.weights if self.borrows_operator else domain.faces()
-        )
-        self._flows, self._tilts = domain.faces(), domain.faces(np.float32)
-        self.contacts = [
-            Contact(each, *(each.terminal.allocate() for _ in range(3)))
-            for each in species.reservoirs
-        ]
-        may_rest = species.slowest == 0 or species.diffusivity.sampler.timed
-        self.is_held_in_places = may_rest and not species.reacts
-        self._mobile = domain.field() if self.is_held_in_places else None
-        self._weighed = None if problem.geometry.is_whole else domain.field()
-        # Of the volume in a cell that can change hands.
-        self.share = domain.field() if self.volume else 0.0
-        self.norm = domain.field() if species.reacts else None  # see `schemes.norm`
-
-    def keep_mobile(self, field: Array, time: float, out: Array) -> None:
-        diffusivity = self.species.diffusivity.at(time)
-        if isinstance(diffusivity, float):
-            self._problem.domain.combine(out, (float(diffusivity > 0), field))
-        else:
-            out[...] = self._problem.domain.backend.xp.where(diffusivity > 0, field, 0)
-
-    def linearise(self, density: Array, forces: Forces, step: TimeStep, restraint: float) -> None:
-        """The species' openings must have been connected with the same forces and step."""
-        problem, domain, species = self._problem, self._problem.domain, self.species
-        self.density = self.amount = density
-        self.step = step
-        if self._mobile is not None:
-            self.keep_mobile(density, forces.time, self._mobile)
-            self.density = self.amount = self._mobile
-        if self._weighed is not None:
-            domain.multiplying(self._weighed, self.density, problem.geometry.fluid)()
-            self.amount = self._weighed
-        with domain.work.borrow() as (energy,):
-            problem.transport.potential_energy(species, forces, energy)
-            self.respond(energy, self.density, forces.time, self.weights, self._flows, self._tilts)
-        for faces in (self.weights, self._flows, self._tilts):
-            domain.exchange(faces[domain.x_axis])
-        for each, leaving, ties, grip in self.contacts:
-            if each.terminal.wall.potential is None:
-                grip.fill(restraint)
-            else:
-                grip[...] = each.terminal.depth * each.terminal.conductance
-            domain.launch(
-                "reservoir_response",
-                each.terminal.box,
-                cells=each.terminal.cells,
-                supply=each.supply,
-                drain=each.drain,
-                rises=each.rises,
-                mean=problem.model.settings.mean,
-                density=self.density,
-                leaving=leaving,
-                ties=ties,
-            )
-
-    def respond(self, energy: Array, density: Array, time: float, *faces: Sequence[Array]) -> None:
-        """Fills the three sets of faces of the kernel `face_response`."""
-        problem = self._problem
-        problem.domain.launch(
-            "face_response",
-            energy=energy,
-            density=density,
-            diffusivity=self.species.diffusivity.at(time),
-            fluid=problem.geometry.fluid,
-            apertures=problem.geometry.apertures,
-            mean=problem.model.settings.mean,
-            scale=[self.step.dt * coupling for coupling in problem.mesh.couplings],
-            **dict(zip(("weights", "flows", "tilts"), faces, strict=True)),
-        )
-
-    @property
-    def storage(self) -> FieldOrConstant:
-        """A pore at equilibrium has none: its mass is an equation of its own."""
-        step = self.step
-        if step.at_equilibrium is not None:
-            return 0.0
-        return step.storage if step.storage_field is None else step.storage_field
-
-    def given(self, start: Array, time: float, out: Array) -> None:
-        """The part of this species' equation that no unknown changes."""
-        domain, species = self._problem.domain, self.species
-        domain.multiplying(out, self.storage, start)()
-        if species.has_source:
-            domain.combine(out, (1.0, out), (self.step.dt, species.source.at(time)))
-        self._problem.geometry.weigh(out)
-        for opening in species.given_fluxes:
-            opening.terminal.add_to(out, opening.supply)
-
-    def subtracting(
-        self,
-        change: Array,
-        fields: Unknowns,
-        base: FieldOrConstant,
-        out: Array,
-        current: tuple[float, Array] | None,
-        stores: bool = True,
-    ) -> list[Launch]:
-        """out = base - this species' row times the change. `current` comes with its storage."""
-        domain, (shared_storage, total) = self._problem.domain, current or (0.0, out)
-        shared = {"change": change, "potential": fields.potential, "crowding": fields.crowding}
-        shared |= {"valence": self.valence, "out": out, "current": total}
-        shared["carried"] = self.valence if current else 0.0
-        launches = [
-            domain.bind(
-                "linear_outflow",
-                **shared,
-                weights=self.weights,
-                flows=self._flows,
-                tilts=self._tilts,
-                amount=self.amount,
-                storage=self.storage if stores else 0.0,
-                base=base,
-                shared_storage=shared_storage * stores,
-                fluid=self._problem.geometry.fluid,
-            )
-        ]
-        return launches + [self._draining(each, shared) for each in self.contacts]
-
-    def _draining(self, contact: Contact, shared: dict[str, Any]) -> Launch:
-        terminal = contact.reservoir.terminal
-        faces = {"leaving": contact.leaving, "ties": contact.ties, "grip": contact.grip}
-        bind = self._problem.domain.bind
-        return bind("linear_drain", None, terminal.box, **shared, **faces, cells=terminal.cells)
-
-    def drain_through(
-        self, terminal: Terminal, change: Array, fields: Unknowns, out: Array, current: Array
-    ) -> None:
-        """Subtracts what the change lets out through one terminal, and its charge."""
-        shared = {"change": change, "potential": fields.potential, "crowding": fields.crowding}
-        shared |= {"valence": self.valence, "carried": self.valence, "out": out, "current": current}
-        for contact in self.contacts:
-            if contact.reservoir.terminal is terminal:
-                self._draining(contact, shared)()
 
 
 class Jacobian:
@@ -250,7 +79,10 @@ class Jacobian:
     def linearise(
         self, state: State, forces: Forces, steps: Sequence[TimeStep], restraint: float
     ) -> None:
-        """`restraint` is the grip of a wall that has no potential, which in truth is 0."""
+        """All but the faces, which `residual` or `linearise_faces` then sets.
+
+        `restraint` is the grip of a wall that has no potential, which in truth is 0.
+        """
         self.forces = forces
         for carrier in self.carriers:
             index = carrier.species.index
@@ -260,6 +92,11 @@ class Jacobian:
             kinetics.evaluate(state.densities, state.potential, forces.time, step)
         stored = [each.step for each in self.carriers if each.step.at_equilibrium is None]
         self.storage = max((step.storage for step in stored), default=0.0)
+
+    def linearise_faces(self) -> None:
+        for carrier in self.carriers:
+            with carrier.linearising_faces(self.forces):
+                pass
 
     def packing_residual(self, state: State, out: Array) -> tuple[float, float]:
         """Also sets the shares. Returns the largest packing, and the largest mismatch."""
@@ -295,17 +132,14 @@ class Jacobian:
             carrier.given(start.densities[carrier.species.index], time, row)
         if self.moves_potential:
             self._field_residual(state, time, net_charge, rows, current)
-        with self._domain.work.borrow() as (ones,):
-            ones.fill(1)  # the flows are linear in c, so they are their own change at w = 1
-            for carrier, row in zip(self.carriers, rows.ions, strict=True):
-                if carrier.is_held_in_places:
-                    carrier.keep_mobile(row, time, row)
-                for reservoir in carrier.species.reservoirs:
-                    reservoir.terminal.add_to(row, reservoir.supply)
-                    if current is not None:
-                        reservoir.terminal.add_to(current, reservoir.supply, carrier.valence)
-                frozen, summed = Unknowns((), 0.0, 0.0), self._with_storage(current)
-                in_turn(carrier.subtracting(ones, frozen, row, row, summed))()
+        for carrier, row in zip(self.carriers, rows.ions, strict=True):
+            if carrier.is_held_in_places:
+                carrier.keep_mobile(row, time, row)
+            for reservoir in carrier.species.reservoirs:
+                reservoir.terminal.add_to(row, reservoir.supply)
+                if current is not None:
+                    reservoir.terminal.add_to(current, reservoir.supply, carrier.valence)
+            carrier.subtract_losses(self.forces, row, self._with_storage(current))
         for channel in self.channels:
             in_turn(channel.adding(channel.rate, self.reacting(rows.ions), current))()
 
@@ -337,7 +171,7 @@ class Jacobian:
             if current is not None:
                 domain.combine(current, (1.0, current), (self.storage, field))
 
-    def _with_storage(self, current: Array | None) -> tuple[float, Array] | None:
+    def _with_storage(self, current: Array | None) -> Current:
         return None if current is None else (self.storage, current)
 
     # ---- Rows of the derivative, as launches that subtract them from `rows`.

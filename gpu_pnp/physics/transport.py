@@ -7,7 +7,7 @@ non-negative terms, and one factor per pore that restores the pore's balance.
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -102,6 +102,11 @@ class Transport:
         self.solvers = TransportSolvers(geometry, self.operator, model.settings.preconditioner)
         # exp(-S) is the diagonal itself, but for reservoirs, volumes or a steady solve.
         self.boltzmann = domain.field() if axes or not geometry.is_whole else self.operator.diagonal
+
+    def idle(self) -> AbstractContextManager[None]:
+        """While nothing is solved, exp(-S) serves as a work array."""
+        is_apart = self.boltzmann is not self.operator.diagonal
+        return self._domain.work.including(self.boltzmann) if is_apart else nullcontext()
 
     def potential_energy(
         self, species: GridSpecies, forces: Forces, out: Array

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_pnp.backends.base import Array
+from gpu_pnp.physics.carrier import Unknowns
 from gpu_pnp.physics.fluxes import FrozenForces, connect_openings
-from gpu_pnp.physics.jacobian import Jacobian, Unknowns
+from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.kinetics import Kinetics
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State

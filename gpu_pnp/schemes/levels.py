@@ -14,7 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
-from gpu_pnp.physics.jacobian import Jacobian, Unknowns
+from gpu_pnp.physics.carrier import Unknowns
+from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State

@@ -60,7 +60,6 @@ class Newton:
         if problem.kinetics and self._levels.reacting:
             self.chemistry = Chemistry(problem, problem.kinetics, jacobian, self._levels.reacting)
         self._gmres = Gmres(problem.domain, jacobian.size)
-        self._per_ion = problem.domain.field()
         self._unit = 1.0  # of psi, in kT
         self.carriers = [each.species.index for each in jacobian.carriers]
         self._has_loose_wall = any(each.species.loose_walls for each in jacobian.carriers)
@@ -80,11 +79,17 @@ class Newton:
         self._may_stray = self._has_loose_wall and not all(step.is_timed for step in steps)
         restrains = self._may_stray and self._problem.model.grounded
         jacobian.linearise(state, forces, steps, restrains * min(max(error, _TIGHTEST), 1.0))
-        with self._domain.work.borrow(size + 3) as arrays:
-            self._rows, self._work = jacobian.unknowns(arrays[:size]), arrays[size:]
+        # Few are held at first, since the residual borrows more of its own.
+        work, conducts = self._domain.work, self._preconditioner.conducts
+        with self._problem.transport.idle(), work.borrow(size + conducts) as first:
+            self._rows = jacobian.unknowns(first[:size])
+            self._current = first[-1] if conducts else None
             errors = self._residual_errors(start, state, forces.time)
-            with self._domain.work.borrow(size) as self._fields:
+            rest = size + self._preconditioner.work_arrays - conducts
+            with work.borrow(1 + rest) as (self._per_ion, *second):
+                self._fields, self._work = second[:size], second[size:] + first[size:]
                 self._change = jacobian.unknowns(self._fields)
+                self._used_up = first[:size] + self._work  # by the time the step is taken
                 yield errors._replace(whole=self._first_change())
 
     def _residual_errors(self, start: State, state: State, time: float) -> Errors:
@@ -96,9 +101,8 @@ class Newton:
         size = max(extent.most, -extent.least)
         self._unit = max(size / _LARGE_POTENTIAL, 1.0)
         net = self._levels.linearise(state, time)
-        preconditioner.refresh()
-        self._current = self._work[2] if preconditioner.conducts else None
         jacobian.residual(start, state, time, net, rows, self._current)
+        preconditioner.refresh()
         if self._current is not None:
             self._levels.correct_current(self._current, rows)
         poisson, gauss = 0.0, self._levels.error
@@ -173,7 +177,7 @@ class Newton:
         return size
 
     def _move(self, state: State) -> None:
-        domain, change, (local, kept, _) = self._domain, self._change, self._work
+        domain, change, (local, kept) = self._domain, self._change, self._used_up[:2]
         pairs = list(zip(self._jacobian.carriers, change.ions, strict=True))
         moves = self._jacobian.moves_potential
         local.fill(0)
@@ -206,7 +210,7 @@ class Newton:
 
     def _fill_cells(self, state: State) -> None:
         """Scales ions and solvent alike to fill each cell, which leaves c exp(S) as it is."""
-        domain, (packed, inverse, vacant) = self._domain, self._work
+        domain, (packed, inverse, vacant) = self._domain, self._used_up[:3]
         self._problem.packing(state, packed, self._margin)
         domain.launch(
             "packing_mismatch",

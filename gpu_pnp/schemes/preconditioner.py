@@ -21,16 +21,19 @@ from functools import cached_property, partial
 from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator
-from gpu_pnp.physics.jacobian import Carrier, Jacobian, Unknowns
+from gpu_pnp.physics.carrier import Carrier, Unknowns
+from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.schemes.levels import PoreLevels
 from gpu_pnp.schemes.reacting_block import ReactingBlock
 
 
 class _Block:
+    bulk: Array  # a work array, lent for each refresh
+
     def __init__(self, problem: Problem, like: Operator, weights: tuple[Array, ...]) -> None:
         domain = problem.domain
-        self.diagonal, self.bulk, self.weights = domain.field(), domain.field(), weights
+        self.diagonal, self.weights = domain.field(), weights
         self.operator = replace(like, diagonal=self.diagonal, weights=weights)
         self._domain = domain
 
@@ -51,8 +54,6 @@ class _BorrowedBlock(_Block):
         transport = problem.transport
         self.operator, self.multigrid = transport.operator, transport.solvers.multigrid
         self.diagonal, self.weights = self.operator.diagonal, self.operator.weights
-        is_apart = transport.boltzmann is not self.diagonal
-        self.bulk = transport.boltzmann if is_apart else problem.domain.field()
 
 
 class BlockPreconditioner:
@@ -74,7 +75,10 @@ class BlockPreconditioner:
         # sum q m, and sum q share
         self._charge, self._bulky = (self._domain.field() if both else 0.0 for _ in range(2))
         self._reacting = ReactingBlock(problem, jacobian) if jacobian.channels else None
-        self._in_time = False
+
+    @property
+    def _in_time(self) -> bool:
+        return self._jacobian.storage == 1
 
     @cached_property
     def screened(self) -> _Block:
@@ -125,10 +129,22 @@ class BlockPreconditioner:
     def cycles(self) -> int:
         return len(self._ions) + self._moves_potential + self.conducts + self._presses
 
+    @property
+    def work_arrays(self) -> int:
+        return 3 if self.conducts or self._presses else 1
+
     # ---- Operators
 
     def refresh(self) -> None:
-        self._in_time = self._jacobian.storage == 1
+        blocks = [*self._ions, self.screened] if self._moves_potential else [*self._ions]
+        blocks += [self._conduction] if self.conducts else []
+        blocks += [self._pressure] if self._presses else []
+        with self._domain.work.borrow(len(blocks)) as arrays:
+            for block, array in zip(blocks, arrays, strict=True):
+                block.bulk = array
+            self._refresh_blocks()
+
+    def _refresh_blocks(self) -> None:
         if self._moves_potential:
             self._refresh_screened()
         # For now each bulk holds only the storage that keeps a sealed pore from being singular.
@@ -211,11 +227,11 @@ class BlockPreconditioner:
     def solving(
         self, rows: Unknowns, current: Array | None, change: Unknowns, work: Sequence[Array]
     ) -> list[Launch]:
-        """`change` from `rows`, which are used up, as are the three `work` fields.
+        """`change` from `rows`, which are used up, as are its `work_arrays` in `work`.
 
         `current` may be the last of those.
         """
-        domain, jacobian, (found, spare, _) = self._domain, self._jacobian, work
+        domain, jacobian, spare = self._domain, self._jacobian, work[0]
         started = self.conducts or self._presses
         launches: list[Launch] = []
         if current is not None:
@@ -230,9 +246,8 @@ class BlockPreconditioner:
             launches += jacobian.subtracting_transport(change, rows)
         for n, (row, ion) in enumerate(zip(rows.ions, change.ions, strict=True)):
             if not self._carriers[n].species.reacts:
-                launches.append(
-                    self._ions[n].multigrid.cycle(row, found if started else ion, spare)
-                )
+                found = work[1] if started else ion
+                launches.append(self._ions[n].multigrid.cycle(row, found, spare))
                 launches += [domain.combining(ion, (1.0, ion), (1.0, found))] if started else []
         if self._reacting:
             given, wanted = map(jacobian.reacting, (rows.ions, change.ions))
@@ -254,7 +269,7 @@ class BlockPreconditioner:
     def _conducting(
         self, rows: Unknowns, current: Array, change: Unknowns, work: Sequence[Array]
     ) -> list[Launch]:
-        domain, (phi, spare, _), share = self._domain, work, self._layer_share
+        domain, (spare, phi, _), share = self._domain, work, self._layer_share
         launches, charge = [], rows.potential
         if self._crowded:
             launches.append(domain.multiplying(spare, self._charge, rows.crowding, charge))
@@ -279,7 +294,7 @@ class BlockPreconditioner:
         return launches
 
     def _pressing(self, rows: Unknowns, change: Unknowns, work: Sequence[Array]) -> list[Launch]:
-        domain, (pressure, spare, rhs) = self._domain, work
+        domain, (spare, pressure, rhs) = self._domain, work
         volumes = [each.volume for each in self._carriers]
         return [
             domain.combining(rhs, *zip(volumes, rows.ions, strict=True)),
@@ -298,10 +313,10 @@ class BlockPreconditioner:
         potential: FieldOrConstant = 0.0
         relief = rows.crowding  # minus the change of the crowding
         if self._moves_potential:
-            potential, spare, charge = *work[:2], rows.potential
+            spare, charge = work[0], rows.potential
             if self._crowded:
                 launches.append(domain.multiplying(charge, self._charge, relief, charge))
-            potential = potential if self.conducts else change.potential
+            potential = work[1] if self.conducts else change.potential
             launches.append(self.screened.multigrid.cycle(charge, potential, spare))
             if self.conducts:
                 total = change.potential

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
-from gpu_pnp.grid.domain import as_singles
 from gpu_pnp.linear.block_multigrid import BlockMultigrid
+from gpu_pnp.physics.carrier import weights_alone
 from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.transport import LARGEST_SPAN, Forces
@@ -63,8 +63,7 @@ class ReactingBlock:
                 profile=profile,
                 ratio=ratio,
             )
-            faces = operator.weights, (unused,) * 3, (as_singles(unused)[0],) * 3
-            carrier.respond(energy, profile, forces.time, *faces)
+            carrier.respond(energy, profile, forces.time, weights_alone(operator.weights, unused))
             domain.exchange(operator.weights[domain.x_axis])
             domain.multiplying(operator.bulk, carrier.storage, carrier.amount, least)()
             domain.multiplying(operator.bulk, operator.bulk, ratio)()

@@ -17,7 +17,8 @@ from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.model import Model
 from gpu_pnp.errors import SolverError
 from gpu_pnp.physics.budget import supply
-from gpu_pnp.physics.jacobian import Jacobian, Unknowns
+from gpu_pnp.physics.carrier import Unknowns
+from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.kinetics import Kinetics
 from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem

@@ -20,8 +20,9 @@ from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
 from gpu_pnp.errors import SolverError
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.linear.gmres import Gmres
+from gpu_pnp.physics.carrier import Contact
 from gpu_pnp.physics.fluxes import FrozenForces, connect_openings
-from gpu_pnp.physics.jacobian import Contact, Jacobian
+from gpu_pnp.physics.jacobian import Jacobian
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
 from gpu_pnp.physics.transport import Forces, TimeStep
@@ -74,6 +75,7 @@ class Response:
         if problem.kinetics:
             jacobian.find_scales(state)
         jacobian.linearise(state, forces, [step] * len(problem.species), 0.0)
+        jacobian.linearise_faces()
         if problem.model.crowded:
             with self._domain.work.borrow() as (unused,):
                 jacobian.packing_residual(state, unused)

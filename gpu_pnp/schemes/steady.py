@@ -98,7 +98,11 @@ class SteadySolver:
         """Short of the whole applied potential, the answer only serves as a guess."""
         tolerance = ROUGH if self.problem.poisson.applied_share < 1 else 0.0
         self.state.gained = None
-        return self.coupled.solve(self.start, self.state, 0.0, self._time_steps, tolerance)
+        try:
+            with self.problem.domain.work.including(self.start.potential):  # no solve reads it
+                return self.coupled.solve(self.start, self.state, 0.0, self._time_steps, tolerance)
+        finally:
+            self.start.potential.fill(0)
 
     def _attempt(self) -> Flows | None:
         try:

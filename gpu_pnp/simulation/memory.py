@@ -40,10 +40,10 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     moves_potential, axes = scheme != "semi-implicit", len(mesh.cells)
     carriers = _carriers(model, moves_potential)
     unknowns = carriers + moves_potential + model.crowded
-    block = 2 + hierarchy
+    block = 1 + hierarchy
     is_weighed = not mesh.is_uniform or model.has_cut_cells
     single = 4 / np.dtype(model.settings.dtype).itemsize
-    fields = carriers * ((2 + single) * axes + block + is_weighed + model.crowded)
+    fields = carriers * ((1 + 2 * single) * axes + block + is_weighed + model.crowded)
     fields += 2 * unknowns + 2
     if carriers and not model.reactions:  # the first one borrows the transport operator
         fields -= axes + 1 + hierarchy * _may_take_multigrid(model, mesh)
