@@ -8,7 +8,9 @@
 using real = PNP_REAL;
 using Index = long long;
 
-#if defined(__AVX512F__)
+#if defined(PNP_VECTOR_BYTES)
+constexpr int kBytes = PNP_VECTOR_BYTES;
+#elif defined(__AVX512F__)
 constexpr int kBytes = 64;
 #elif defined(__AVX__)
 constexpr int kBytes = 32;

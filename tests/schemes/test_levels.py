@@ -70,6 +70,12 @@ def test_sealed_pores_float_as_conductors(backend, width, cells, share):
     np.testing.assert_allclose(host(solved(case, backend).potential), expected, atol=1e-6)
 
 
+def test_they_do_so_with_the_short_basis_of_a_huge_grid(compiled, monkeypatch):
+    monkeypatch.setattr("gpu_pnp.linear.gmres._HUGE", 0)
+    case, expected = speckled(2.0**10, (11, 7, 5), 0.7)
+    np.testing.assert_allclose(host(solved(case, compiled).potential), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("scheme", ["implicit", "second-order"])
 @pytest.mark.parametrize("width", [2.0**10, 2.0**20])
 def test_they_do_so_in_a_run_too(compiled, width, scheme):
