@@ -98,6 +98,7 @@ def _line_axes(axes: Axes, frame: xr.Dataset, name: str, values: Any, title: str
         xlabel=label(position), ylabel=label(frame[name]), title=wrapped(title + cut_of(frame))
     )
     axes.locator_params("x", nbins=5)
+    axes.ticklabel_format(axis="x", scilimits=(-4, 6))  # a close-up may lie far from 0
     if name == "potential" and abs(values).max() < _LEAST_POTENTIAL:
         axes.set_ylim(-1, 1)
     elif limits := flat_limits(values):

@@ -53,6 +53,11 @@ def test_the_nanopipette_runs_without_a_warning_and_is_near_ohmic_without_its_ch
     assert pnp.steady(case).current[0, 0] == pytest.approx(0.01 / resistance, rel=0.02)
 
 
+def test_the_nanopipette_resolves_its_double_layers_at_rest():
+    solution = solved(example("nanopipette", {"boundary.x_low.potential": 0}), "cpu")
+    assert solution.resolution_warnings() == []
+
+
 def test_the_cone_in_3d_on_a_million_cells():
     solution = solved(devices.cone_in_3d(-250, 0.26))
     assert solution.problem.domain.total_cells <= 1e6
