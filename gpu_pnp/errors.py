@@ -26,6 +26,10 @@ class SolverError(PnpError, RuntimeError):
     exit_code = 3
 
 
+class Breakdown(SolverError):
+    """An iteration stalled or overflowed. What helps depends on the study, which adds a remedy."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal ended the run, after its state was saved."""
 
@@ -39,11 +43,13 @@ class PnpWarning(UserWarning):
 
 
 @contextmanager
-def error_context(context: str) -> Iterator[None]:
-    """Say where a solver failure in the block happened."""
+def error_context(context: str, remedy: str = "") -> Iterator[None]:
+    """Say where a solver failure in the block happened, and what helps if it is a `Breakdown`."""
     try:
         yield
     except SolverError as error:
+        if remedy and isinstance(error, Breakdown):
+            raise SolverError(f"{context}, {error} {remedy}") from None
         raise type(error)(f"{context}, {error}") from None
 
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from gpu_pnp.backends.base import Array, Box, HostArray, Launch
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Domain
 
 _TOTALS = 2  # of `gmres_project`
@@ -64,7 +64,7 @@ class Gmres:
             self._projection(step)()
         products = self._domain.backend.download(self._products[: count + 1])
         if not math.isfinite(products[count, 1]):
-            raise SolverError("the nonlinear iteration overflowed or met a NaN.")
+            raise Breakdown("the nonlinear iteration overflowed or met a NaN.")
         return np.append(products[:count, 0], math.sqrt(products[count, 1]))
 
     def solve(self, operator: Launch, reduction: float) -> int:

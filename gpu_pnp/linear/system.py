@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpu_pnp.backends.base import Array, FieldOrConstant
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import Breakdown, SolverError
 from gpu_pnp.grid.coarsening import Barriers
 
 
@@ -79,7 +79,7 @@ def check_convergence(
 ) -> Convergence:
     residual = math.sqrt(squared) if squared >= 0 else math.nan
     if not math.isfinite(residual):
-        raise SolverError("the linear solve overflowed or met a NaN.")
+        raise Breakdown("the linear solve overflowed or met a NaN.")
     if squared > threshold * threshold:
         capped = iterations >= criterion.max_iterations
         remedy = "Raise solver.max_iterations, or try" if capped else "It stalled; try"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_pnp.backends.base import HostArray
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
@@ -65,7 +65,7 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
         standard = mass * problem.model.standard_potentials
         energy, size = energy + integral(float(standard.sum())), size + abs(standard)
     if not math.isfinite(energy):
-        raise SolverError("the potential or the energy overflowed or became NaN.")
+        raise Breakdown("the potential or the energy overflowed or became NaN.")
     gross = integral(float(size.sum() + abs(fixed) + stored + abs(boundary).sum()))
     noise = gross * 64 * domain.epsilon
     return Diagnostics(

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch
 from gpu_pnp.case.model import Conductor, Model, Wall
-from gpu_pnp.errors import SolverError, error_context
+from gpu_pnp.errors import Breakdown, SolverError, error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.laplacian import laplacian_axes
@@ -219,7 +219,7 @@ class Poisson:
         domain, model, rhs = self._domain, self._model, work[0]
         net, unsigned = self.right_side(densities, time, rhs)
         if not math.isfinite(net):
-            raise SolverError("the charge density is NaN or infinite.")
+            raise Breakdown("the charge density is NaN or infinite.")
         self._check_balance(net, unsigned, time)
         # A plain FFT drops the mean by itself; line solves and CG need it taken out.
         floats = not model.grounded and not (self.direct and domain.periodic[0])

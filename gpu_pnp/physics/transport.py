@@ -16,7 +16,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.schema import MEANS
-from gpu_pnp.errors import SolverError, error_context
+from gpu_pnp.errors import Breakdown, SolverError, error_context
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.pores import Pores
@@ -363,7 +363,7 @@ class Transport:
             [Call("concentration", arguments), *(o.inflow_call(out) for o in species.openings)]
         )
         if not math.isfinite(mass):
-            raise SolverError(f"the concentration of {species.name} overflowed or became NaN.")
+            raise Breakdown(f"the concentration of {species.name} overflowed or became NaN.")
         if deficit > 0:
             raise SolverError(
                 f"{species.name} would become negative: its source or boundary flux takes more "
@@ -375,7 +375,7 @@ class Transport:
         real = self._domain.real.name
         remedy = 'Use solver.dtype = "float64", or check' if real == "float32" else "Check"
         return SolverError(
-            f"the energy of {species.name} spans {span:.4g} kT across the box, but {real} "
+            f"the energy of {species.name} spans {np.ceil(span):.4g} kT across the box, but {real} "
             f"carries {LARGEST_SPAN[real]:g}. {remedy} the applied potentials, that the "
             "initial concentrations balance the fixed charge, and that dt is stable. A start far "
             "from neutral needs automatic steps, with a scheme other than semi-implicit."

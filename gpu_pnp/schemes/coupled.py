@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import Breakdown
 from gpu_pnp.physics.ledger import Ledger
 from gpu_pnp.physics.problem import Problem
 from gpu_pnp.physics.state import State
@@ -152,8 +152,8 @@ class CoupledSolver:
             if error < best / 2 or size > 1:
                 best, best_round = error, number
             elif number - best_round > _ROUNDS_TO_STALL:
-                raise SolverError(f"the nonlinear iteration stalled at errors of {best:.1e} kT.")
-        raise SolverError(
+                raise Breakdown(f"the nonlinear iteration stalled at errors of {best:.1e} kT.")
+        raise Breakdown(
             f"the nonlinear iteration still had errors of {error:.1e} kT after "
             f"{_MOST_ROUNDS} rounds."
         )

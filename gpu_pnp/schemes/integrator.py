@@ -165,7 +165,7 @@ class Integrator:
         return self.problem.model.dissipates and rise > found.energy_noise
 
     def _automatic(self, control: StepControl, time: float) -> tuple[Plan, Outcome, Diagnostics]:
-        cause = "its error stays above time.tolerance."
+        cause = SolverError("its error stays above time.tolerance. Raise that, or set time.dt.")
         for _ in range(_MOST_RETRIES):
             _, dt, end = plan = control.propose(self.now, time)
             if control.memory.dt <= _SHORTEST_STEP * time:
@@ -178,9 +178,9 @@ class Integrator:
             except ChargeImbalance:
                 raise
             except SolverError as error:
-                cause, control.memory.dt = str(error), dt / 5
+                cause, control.memory.dt = type(error)(str(error)), dt / 5  # frees its frames
                 continue
             if control.judge(self.now, self.before, dt, self.report.diagnostics, found):
                 return plan, outcome, found
         shown = self.problem.model.show(dt, "time")
-        raise SolverError(f"no step succeeds, down to dt = {shown}: {cause}")
+        raise type(cause)(f"no step succeeds, down to dt = {shown}: {cause}")

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import Breakdown, SolverError
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.linear.gmres import Gmres
 from gpu_pnp.physics.carrier import Contact
@@ -63,7 +63,9 @@ class Response:
         columns, errors = zip(*map(self._admittances, slots), strict=True)
         admittances = omega * np.array(columns).T[slots]
         if not (np.isfinite(admittances).all() and np.linalg.det(admittances)):
-            raise SolverError("no current answers the signal.")
+            raise SolverError(
+                "no current answers the signal. Give another face or electrode a potential."
+            )
         found = complex(np.linalg.inv(admittances)[0, 0])
         return found, abs(found) * max(errors)
 
@@ -121,7 +123,7 @@ class Response:
             unpacking()
             for total, change in zip(self._solution, self._input, strict=True):
                 domain.combine(total, (1.0, total), (1.0, change))
-        raise SolverError(f"the response stalled at errors of {best:.1e} of the signal.")
+        raise Breakdown(f"the response stalled at errors of {best:.1e} of the signal.")
 
     def _halves(self, fields: Sequence[Array]) -> tuple[Sequence[Array], Sequence[Array]]:
         return fields[: self._jacobian.size], fields[self._jacobian.size :]

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.faults import CaseError
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import Breakdown, SolverError
 from gpu_pnp.physics.budget import require_balance
 from gpu_pnp.physics.depletion import used_up
 from gpu_pnp.physics.diagnostics import diagnose
@@ -213,9 +213,7 @@ class SteadySolver:
             self._reached.copy_from(self.state)
             share, last_stride = poisson.applied_share, stride
             stride *= _RAMP_GROWTH if self.coupled.rounds - rounds <= _EASY_STAGE else 1
-        raise SolverError(
-            f"no steady state was found beyond {share:.0%} of the applied potentials."
-        )
+        raise Breakdown(f"no steady state was found beyond {share:.0%} of the applied potentials.")
 
     def _pseudo_transient(self, start: State) -> Flows:
         """Follow the real dynamics in ever longer steps: slower, but it converges from anywhere."""
@@ -233,7 +231,7 @@ class SteadySolver:
                 ):
                     share = problem.poisson.applied_share
                     where = f"at {share:.0%} of the applied potentials, " * (share < 1)
-                    raise SolverError(f"no steady state was found: {where}{error}") from None
+                    raise type(error)(f"no steady state was found: {where}{error}") from None
                 dt /= 10
             else:
                 self._require_ions_at_walls()

@@ -113,6 +113,12 @@ class Solution(ABC):
     @abstractmethod
     def frozen(self) -> FrozenForces: ...
 
+    def remedy(self, advice: str) -> str:
+        """For a breakdown. In float32, the precision is the first suspect."""
+        if self.problem.domain.real.name == "float64":
+            return advice
+        return f'Use solver.dtype = "float64". If that fails too: {advice[0].lower()}{advice[1:]}'
+
     def factor(self, kind: str) -> float:
         """From the solver's unit to the case's."""
         return self.problem.model.measure(kind).factor

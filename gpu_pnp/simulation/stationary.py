@@ -15,6 +15,8 @@ from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.resolution import judge_state
 from gpu_pnp.simulation.solution import Solution
 
+_APPROACH = "Approach this case in a sweep from a milder one, or follow it in time with run."
+
 
 class SteadyState(Solution):
     """A case's steady state, once `solve` has returned."""
@@ -30,7 +32,7 @@ class SteadyState(Solution):
 
     def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> None:
         """With `warm`, `state` holds a guess."""
-        with self.guarded(), error_context("In the steady solve"):
+        with self.guarded(), error_context("In the steady solve", self.remedy(_APPROACH)):
             self._solved = self.solver.solve(warm, on_round)
 
     @property

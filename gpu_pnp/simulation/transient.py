@@ -14,6 +14,9 @@ from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.monitor import Monitor
 from gpu_pnp.simulation.solution import Solution, warn
 
+_CHECK_VALUES = "Check the size and the units of the concentrations, charges and potentials."
+_SHORTEN_STEPS = "Use a smaller time.dt, or leave it out for automatic steps."
+
 
 class Transient(Solution):
     """A case advanced one step at a time."""
@@ -22,7 +25,7 @@ class Transient(Solution):
         super().__init__(case, backend, steady=False)
         schedule = self.problem.model.schedule
         assert schedule is not None
-        with self.guarded(), error_context("In the initial state"):
+        with self.guarded(), error_context("In the initial state", self.remedy(_CHECK_VALUES)):
             self.integrator = Integrator(self.problem, schedule)
             found = assess(self.problem, self.state)
         self._monitor = Monitor(self.integrator, found)
@@ -56,8 +59,9 @@ class Transient(Solution):
     def step(self) -> None:
         before = self.report
         where = f"In step {self.steps + 1}, from t = {self.problem.model.show(self.time, 'time')}"
+        advice = _CHECK_VALUES if self.integrator.control else _SHORTEN_STEPS
         with self.guarded():
-            with error_context(where):
+            with error_context(where, self.remedy(advice)):
                 after = self.integrator.advance()
             self._jump_before = before.diagnostics.steepest_jump
             found = self._monitor.inspect(before, after)

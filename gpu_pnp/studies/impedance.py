@@ -12,7 +12,7 @@ from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import suggestion
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.names import find_name
-from gpu_pnp.errors import InputError, SolverError
+from gpu_pnp.errors import InputError, SolverError, error_context
 from gpu_pnp.parallel.world import world
 from gpu_pnp.schemes.response import Response
 from gpu_pnp.simulation.memory import response_bytes
@@ -26,6 +26,7 @@ from gpu_pnp.studies.steady import steady_row, steady_summary, steady_variables
 from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
 
 _DOUBTFUL = 0.01  # of a part of the impedance
+_OTHER_FREQUENCY = "Try a frequency near it, or a grid that resolves the double layers."
 
 
 def _frequencies(given: Any, model: Model) -> list[float]:
@@ -124,10 +125,11 @@ class Impedance(Study):
         }
         try:
             omega = 2 * math.pi * frequency / solution.factor("frequency")
-            found, error = response.impedance(self._slot, omega)
+            with error_context(f"At a frequency of {at}", solution.remedy(_OTHER_FREQUENCY)):
+                found, error = response.impedance(self._slot, omega)
         except SolverError as failure:
             point["failure"] = str(failure)
-            warn([f"At a frequency of {at}, {failure}"])
+            warn([str(failure)])
         else:
             point |= {"real": found.real, "imaginary": found.imag}
             point |= {
