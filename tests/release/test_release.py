@@ -10,30 +10,11 @@ import xarray as xr
 
 import gpu_pnp as pnp
 from release import program
+from release.comparison import assert_kept
 from release.program import DEVICE, HERE, VOLTAGE
 from support import cli, ignoring
 
 ANSWERS = json.loads((HERE / "answers.json").read_text())
-
-
-def assert_kept(now, then, where=""):
-    """Whatever the release gave is still given. More may be."""
-    if isinstance(then, dict):
-        assert set(then) <= set(now), where
-        if then and all(isinstance(value, float) for value in then.values()):
-            assert_kept([now[key] for key in then], list(then.values()), where)
-            return
-        for key, value in then.items():
-            assert_kept(now[key], value, f"{where}/{key}")
-    elif isinstance(then, list) and then and isinstance(then[0], dict) | where.endswith("/flux"):
-        for index, pair in enumerate(zip(now, then, strict=True)):
-            assert_kept(*pair, f"{where}/{index}")
-    elif np.asarray(then).dtype.kind == "f":
-        allowed = 1e-7 * np.abs(then).max(initial=0)
-        assert np.shape(now) == np.shape(then), where
-        np.testing.assert_allclose(now, then, 0, allowed, err_msg=where)
-    elif then is not None:
-        assert now == then, where
 
 
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
