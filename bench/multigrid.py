@@ -12,9 +12,10 @@ import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.case.definition import build_model
 from gpu_pnp.cli.console import print_table
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions
+from gpu_pnp.equations.transport import Guess
 from gpu_pnp.parallel.communicator import Communicator
-from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.transport import Forces, Guess, TimeStep
 from gpu_pnp.tools.workloads import workload_case
 
 
@@ -47,14 +48,15 @@ def iterations(case: pnp.Case, backend: str) -> list[int]:
     """From a guess of zero: Poisson, and a transport step of 1 ns and of 1 ms."""
     model = build_model(case.updated({"solver.rtol": 1e-8, "solver.preconditioner": "multigrid"}))
     problem = Problem(model, choose_backend(backend).backend, Communicator())
-    state, zero, out = problem.initial_densities(), problem.domain.field(), problem.domain.field()
-    counts = [problem.poisson.solve(state.densities, 0.0, zero, state.potential)]
-    forces, criterion = (
-        Forces(state.potential, 0.0, 0.0),
-        replace(problem.criterion, tightest_reduction=1e-8, loosest_reduction=1e-8),
+    start, state, zero = (
+        problem.initial_densities(),
+        problem.initial_densities(),
+        problem.domain.field(),
     )
+    counts = [problem.electrostatics.solve(state, Conditions(0.0), zero)]
+    criterion = replace(problem.criterion, tightest_reduction=1e-8, loosest_reduction=1e-8)
     for dt in (1.0, 1e6):
-        arguments = forces, TimeStep(dt), state.densities[0], Guess(zero, zero), criterion, out
+        arguments = state, Conditions(0.0, dt, start), Guess(zero, zero), criterion
         counts.append(problem.transport.advance(problem.species[0], *arguments).iterations)
     return counts
 

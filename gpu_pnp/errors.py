@@ -30,6 +30,10 @@ class Breakdown(SolverError):
     """An iteration stalled or overflowed. What helps depends on the study, which adds a remedy."""
 
 
+class NoSolution(SolverError):
+    """The equations have no answer, so no shorter step or better start is tried."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal ended the run, after its state was saved."""
 

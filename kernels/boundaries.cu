@@ -3,66 +3,53 @@
 #include "cell.cuh"
 #include "means.cuh"
 
-// Ties a species to a reservoir on the face itself, half a cell away: inflow = supply - drain c.
-// The face's potential follows from the displacement through it; `depth` is the resistance
-// of that half cell.
-struct reservoir : Pointwise<> {
+// Ties a species to a reservoir on the face itself, half a cell away: net = supply - drain c.
+// The face's potential follows from the displacement through it; `depth` is the resistance of that
+// half cell. `flow_conductance` is the derivative of `net` by the fall of S into the cell.
+// Totals: the net inflow, and the two opposing flows added.
+struct reservoir : Pointwise<2> {
   Indices cells;
   In conductance;
   In applied;
   In surface;
   In depth;
-  In level;
+  In bath;
   In face_excess;
   double cell_excess_share;
   TableOrConstant excess;
+  TableOrConstant crowding;
   TableOrConstant diffusivity;
   In aperture;
   double valence;
   double scale;
   Index mean;
   Table potential;
-  Table energy;
-  Table boltzmann;
+  Table density;
   Out supply;
   Out drain;
-  Out rises;
-  TableOut diagonal;
-  TableOut rhs;
-  PNP_INLINE void operator()(const Site& face, Totals&) const {
+  Out leaving;
+  Out net;
+  Out flow_conductance;
+  PNP_INLINE void operator()(const Site& face, Totals& totals) const {
     const Index at = cells[face];
     const real displacement = conductance[face] * (applied[face] - potential[at]) + surface[face];
+    const real inside = real(valence) * potential[at] + excess.flat(at) + crowding.flat(at);
     const real outside = real(valence) * (potential[at] + depth[face] * displacement) +
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
-    const real rise = outside - energy[at];
     const real open = real(scale) * diffusivity.flat(at) * aperture[face];
-    const FaceRates rates(mean, rise);
-    const real in = open > 0 ? open * rates.back * level[face] : real(0);
-    const real out = open > 0 ? open * rates.forth : real(0);
+    const FaceRates rates(mean, open > 0 ? outside - inside : real(0));
+    const real in = open * rates.back * bath[face], rate = open * rates.forth;
+    const double out = double(rate) * density[at];
     supply[face] = in;
-    drain[face] = out;
-    rises[face] = rise;
-    diagonal[at] += out * boltzmann[at];
-    rhs[at] += in;
+    drain[face] = rate;
+    leaving[face] = real(out);
+    net[face] = real(in - out);
+    flow_conductance[face] = rates.slope * real(out) + rates.rest * in;
+    totals.sum[0] = in - out;
+    totals.sum[1] = in + out;
   }
 };
 PNP_ENTRY(reservoir)
-
-// Totals: net inflow, and the two opposing flows added.
-struct inflow : Pointwise<2> {
-  Indices cells;
-  In supply;
-  In drain;
-  Table density;
-  Out net;
-  PNP_INLINE void operator()(const Site& face, Totals& totals) const {
-    const double in = supply[face], out = double(drain[face]) * density[cells[face]];
-    net[face] = real(in - out);
-    totals.sum[0] = in - out;
-    totals.sum[1] = magnitude(in) + out;
-  }
-};
-PNP_ENTRY(inflow)
 
 // Totals: the charge on the terminal, its share of the free energy, and its potential and 1, each
 // times `weight`. That potential is the applied one if it is `held`, and else the faces' own.

@@ -63,7 +63,8 @@ PNP_ENTRY(extrapolate_density)
 
 // Ions and solvent should fill a cell exactly: total = packed + exp(-crowding) = 1.
 // Of that total, 1 / `inverse` can change, and `vacant` is the solvent's share of this part.
-// `mismatch` is the relative change that this part needs. Totals: largest packing and |ln total|.
+// `mismatch` is the logarithm of the factor that this part needs to fill the room left to it.
+// Totals: the largest packing, and the largest |ln total|.
 struct packing_mismatch : Pointwise<0, 2> {
   In packed;
   In mobile;
@@ -74,7 +75,8 @@ struct packing_mismatch : Pointwise<0, 2> {
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const real filled = packed[at], solvent = exponential(-crowding[at]);
     const real excess = logarithm(filled + solvent), per = reciprocal_or_zero(mobile[at] + solvent);
-    mismatch[at] = -excess * (filled + solvent) * per;
+    const real room = larger(1 - (filled - mobile[at]), real(1e-30));
+    mismatch[at] = -logarithm((mobile[at] + solvent) / room);
     inverse[at] = per;
     vacant[at] = solvent * per;
     totals.peak[0] = filled;

@@ -1,7 +1,7 @@
 // A species' flows, linearised. With w = dc / c and u = w + dS, the flow across a face changes by
 // flow (rest w_here + slope w_there) - weight (u_there - u_here), where rest + slope = 1.
-// Float32 can hold the `lean`, which is flow / weight, and the `tilt`: slope or minus rest,
-// whichever is the smaller.
+// Float32 can hold the two flux derivatives: the `drift`, which is flow / weight, and the
+// `upwinding`, which is slope or minus rest, whichever is the smaller.
 #include "cell.cuh"
 #include "means.cuh"
 
@@ -15,12 +15,12 @@ struct face_response : Stencil<> {
   Triple scale;
   FacesOut weights;
   FacesOut flows;
-  SingleFaces leans;
-  SingleFaces tilts;
+  SingleFaces drifts;
+  SingleFaces upwinding;
   static constexpr bool has_voids = true;
   PNP_INLINE bool is_void(const Site& at) const { return fluid[at] == 0; }
   PNP_INLINE void clear(const Site& at) const {
-    PNP_AXES(axis) weights[axis][at] = flows[axis][at] = leans[axis][at] = tilts[axis][at] = 0;
+    PNP_AXES(axis) weights[axis][at] = flows[axis][at] = drifts[axis][at] = upwinding[axis][at] = 0;
   }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
@@ -34,8 +34,8 @@ struct face_response : Stencil<> {
       const real weight = larger(real(1e-30) * magnitude(flow), rates.slope * leaving + rates.rest * arriving);
       weights[axis][cell] = weight;
       flows[axis][cell] = flow;
-      leans[axis][cell] = float(zero_unless(weight > 0, flow / weight));
-      tilts[axis][cell] = float(rates.slope <= rates.rest ? rates.slope : -larger(rates.rest, real(1e-37)));
+      drifts[axis][cell] = float(zero_unless(weight > 0, flow / weight));
+      upwinding[axis][cell] = float(rates.slope <= rates.rest ? rates.slope : -larger(rates.rest, real(1e-37)));
     }
   }
 };
@@ -71,8 +71,8 @@ PNP_ENTRY(net_outflow)
 // For their changes.
 struct linear_outflow : Stencil<> {
   Faces weights;
-  SingleFacesIn leans;
-  SingleFacesIn tilts;
+  SingleFacesIn drifts;
+  SingleFacesIn upwinding;
   InWithGhosts change;
   double valence;
   FieldOrConstant potential;
@@ -91,8 +91,8 @@ struct linear_outflow : Stencil<> {
   PNP_INLINE real flow(int axis, const Place& low, const Place& high) const {
     const real rise = (change[high] - change[low]) + (crowding[high] - crowding[low]) +
                       real(valence) * (potential[high] - potential[low]);
-    const real tilt = tilts[axis][low], near = change[low], far = change[high];
-    return weights[axis][low] * (leans[axis][low] * ((tilt < 0 ? far : near) + tilt * (far - near)) - rise);
+    const real share = upwinding[axis][low], near = change[low], far = change[high];
+    return weights[axis][low] * (drifts[axis][low] * ((share < 0 ? far : near) + share * (far - near)) - rise);
   }
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     real outflow = 0;
@@ -102,32 +102,14 @@ struct linear_outflow : Stencil<> {
 };
 PNP_ENTRY(linear_outflow)
 
-// On a reservoir's faces: what leaves the cell, and the weight that ties it to the reservoir.
-struct reservoir_response : Pointwise<> {
-  Indices cells;
-  In supply;
-  In drain;
-  In rises;
-  Index mean;
-  Table density;
-  Out leaving;
-  Out ties;
-  PNP_INLINE void operator()(const Site& face, Totals&) const {
-    const real out = drain[face] * density[cells[face]], in = supply[face];
-    const FaceRates rates(mean, out + in > 0 ? rises[face] : real(0));
-    leaving[face] = out;
-    ties[face] = rates.slope * out + rates.rest * in;
-  }
-};
-PNP_ENTRY(reservoir_response)
-
-// As `linear_outflow`, for those faces. Their own potential follows the cell's, but for the
-// share `grip` of it.
-struct linear_drain : Pointwise<> {
+// As `linear_outflow`, for a reservoir's faces. Of the change in the cell's potential less the
+// terminal's `rise`, the share `robin_weight` falls across the half cell. Total: the inflow's change.
+struct linear_drain : Pointwise<1> {
   Indices cells;
   In leaving;
-  In ties;
-  In grip;
+  In conductance;
+  In robin_weight;
+  FieldOrConstant rise;
   TableOrConstant change;
   double valence;
   TableOrConstant potential;
@@ -135,12 +117,14 @@ struct linear_drain : Pointwise<> {
   TableOut out;
   double carried;
   TableOut current;
-  PNP_INLINE void operator()(const Site& face, Totals&) const {
+  PNP_INLINE void operator()(const Site& face, Totals& totals) const {
     const Index at = cells[face];
-    const real fall = real(valence) * grip[face] * potential.flat(at) + crowding.flat(at);
-    const real outflow = leaving[face] * change.flat(at) + ties[face] * fall;
+    const real across = robin_weight[face] * (potential.flat(at) - rise[face]);
+    const real fall = real(valence) * across + crowding.flat(at);
+    const real outflow = leaving[face] * change.flat(at) + conductance[face] * fall;
     out[at] -= outflow;
     current[at] -= real(carried) * outflow;
+    totals.sum[0] = -outflow;
   }
 };
 PNP_ENTRY(linear_drain)

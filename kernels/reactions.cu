@@ -16,7 +16,8 @@ struct Term {
 // A reaction that would turn two of its species over more than `fastest` times in the step is slowed
 // to that, both ways alike. It is at equilibrium either way, and its rounding would hide all else.
 // A small cell adds little rounding, so it is allowed `room` over its volume more.
-struct mass_action : Pointwise<> {
+// Totals: the rate, and its two directions added.
+struct mass_action : Pointwise<2> {
   Index count;
   Index stride;
   Indices terms;
@@ -29,7 +30,7 @@ struct mass_action : Pointwise<> {
   double room;
   Out rate;
   TableOut slopes;
-  PNP_INLINE void operator()(const Site& site, Totals&) const {
+  PNP_INLINE void operator()(const Site& site, Totals& totals) const {
     const Index at = site;
     double ahead = dt * forward[site], back = dt * backward[site], first = 0, second = 0;
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
@@ -48,6 +49,8 @@ struct mass_action : Pointwise<> {
     const double volume = fluid[site], most = fastest * volume + room;
     const double scale = second * volume > most ? most / second : volume;
     rate[site] = real(scale * (ahead - back));
+    totals.sum[0] = scale * (ahead - back);
+    totals.sum[1] = scale * (ahead + back);
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
       slopes[n * stride + at] = real(scale * (term.taken * ahead - term.made * back));
@@ -60,7 +63,7 @@ PNP_ENTRY(mass_action)
 // resistance to the field from the cell to the face, and `reaches` has, for each term, D times the
 // area over that distance. Crossing it is in series with the reaction:
 //
-//     rate = (ahead - back) / (1 + sum of hindrances)
+//     rate = (ahead - back) / (1 + sum of the species' Damkohler numbers)
 //
 // Totals: the rate, and its two directions added.
 struct electrode_kinetics : Pointwise<2> {
@@ -115,7 +118,7 @@ struct electrode_kinetics : Pointwise<2> {
     back = area[face] * exponential(back - top);
 
     double ahead_held = 0, back_held = 0, drift = 0;
-    const auto hindrance = [&](Index n, const Term& term, real& slope) {
+    const auto damkohler = [&](Index n, const Term& term, real& slope) {
       const FaceRates rates(mean, real(valences[n] * across));
       const double passing = double(reaches[n * faces + face]) * rates.forth * density(term, at);
       const double net = term.taken - term.made;
@@ -125,7 +128,7 @@ struct electrode_kinetics : Pointwise<2> {
     real slope;
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
-      const double held = hindrance(n, term, slope);
+      const double held = damkohler(n, term, slope);
       (term.taken > term.made ? ahead_held : back_held) += held;
       drift += held * slope * valences[n] * share;
     }
@@ -135,7 +138,7 @@ struct electrode_kinetics : Pointwise<2> {
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
       slopes[n * stride + at] =
-          real(term.taken * pushed - term.made * pulled + net * (per * hindrance(n, term, slope)));
+          real(term.taken * pushed - term.made * pulled + net * (per * damkohler(n, term, slope)));
     }
     rate[at] = real(net);
     potential_slope[at] = real(back_gain * pulled - ahead_gain * pushed + net * (per * drift));

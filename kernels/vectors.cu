@@ -76,11 +76,9 @@ struct drop_negative : Pointwise<2> {
 };
 PNP_ENTRY(drop_negative)
 
-// weights = base + scale * aperture * harmonic mean of the coefficient in the two cells
+// weights = scale * aperture * harmonic mean of the coefficient in the two cells
 struct face_conductances : Stencil<> {
   FacesOut weights;
-  Faces base;
-  double base_scale;
   FieldOrConstant coefficient;
   FacesOrConstants apertures;
   Triple scale;
@@ -88,8 +86,7 @@ struct face_conductances : Stencil<> {
     PNP_AXES(axis) {
       const real mean = apertures[axis][cell] *
                         harmonic_mean(coefficient[cell], coefficient[cell.high[axis]]);
-      weights[axis][cell] =
-          real(base_scale) * base[axis][cell] + cell.linked[axis] * real(scale[axis]) * mean;
+      weights[axis][cell] = cell.linked[axis] * real(scale[axis]) * mean;
     }
   }
 };

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import State
 from gpu_pnp.grid.mesh import Mesh
-from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.state import State
 from gpu_pnp.simulation.inputs import input_warnings
 from gpu_pnp.simulation.resolution import bulk_concentrations, foreseen_layers, judge_layers
 
@@ -61,7 +61,7 @@ def assess(
     schedule, bulk = None if steady else model.schedule, bulk_concentrations(problem, initial)
     debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
     if screening := float(problem.valences**2 @ bulk):
-        debye = min(debye, math.sqrt(problem.poisson.most_kappa / screening))
+        debye = min(debye, math.sqrt(problem.electrostatics.most_kappa / screening))
 
     layers = list(foreseen_layers(problem, bulk, schedule.end if schedule else 0.0))
     width, unresolved = judge_layers(
@@ -69,7 +69,9 @@ def assess(
     )
     width = _uniform_width(problem, mesh) if mesh.is_uniform else width
     resolution = debye / width if width else math.inf
-    is_provided_for = problem.poisson.thin_layers and not layers and model.fixed_charge.uniform
+    is_provided_for = (
+        problem.electrostatics.thin_layers and not layers and model.fixed_charge.uniform
+    )
     if (
         unresolved is None
         and not is_provided_for

@@ -7,11 +7,11 @@ import numpy as np
 from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.model import Schedule
 from gpu_pnp.case.waveforms import PiecewiseLinear
+from gpu_pnp.equations.boundaries import WallTerminal
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import State
 from gpu_pnp.grid.thin_features import unseen_layer
-from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.state import State
-from gpu_pnp.physics.terminals import WallTerminal
-from gpu_pnp.schemes.edges import shortest_pulse
+from gpu_pnp.stepping.edges import shortest_pulse
 
 _MOST_IMBALANCE = 0.01  # of a reservoir's charges without their signs
 _BACKGROUND_SLACK = 0.1  # a cell's fixed charge is not quite that on its face
@@ -19,7 +19,7 @@ _BACKGROUND_SLACK = 0.1  # a cell's fixed charge is not quite that on its face
 
 def input_warnings(problem: Problem, initial: State, schedule: Schedule | None) -> list[str]:
     found = list(_unseen_layers(problem))
-    for terminal in problem.poisson.walls:
+    for terminal in problem.electrostatics.walls:
         found += _wall_warnings(problem, initial, terminal)
     if schedule is not None and schedule.dt is not None:
         found += _missed_pulses(problem, schedule.dt, schedule.end)
@@ -79,14 +79,18 @@ def _net_charges(problem: Problem, initial: State, terminal: WallTerminal) -> Ho
     domain, cells = problem.domain, terminal.faces.cells
     net, unsigned, blocked = np.zeros((3, cells.size))
     for species, density in zip(problem.species, initial.densities, strict=True):
-        levels = [each.level.at(0.0) for each in species.reservoirs if each.terminal is terminal]
-        if levels:
-            charge = species.valence * domain.backend.download(levels[0]).ravel()
+        baths = [
+            each.concentration.at(0.0) for each in species.reservoirs if each.terminal is terminal
+        ]
+        if baths:
+            charge = species.valence * domain.backend.download(baths[0]).ravel()
             net, unsigned = net + charge, unsigned + abs(charge)
         else:
             blocked += species.valence * problem.geometry.values_at(density, cells)
     with domain.work.borrow() as (spare,):
-        fixed = problem.geometry.values_at(problem.poisson.fixed_charge.in_fluid(0.0, spare), cells)
+        fixed = problem.geometry.values_at(
+            problem.electrostatics.fixed_charge.in_fluid(0.0, spare), cells
+        )
     for beside in (0 * net, fixed, fixed + blocked):
         allowed = _MOST_IMBALANCE * unsigned + _BACKGROUND_SLACK * abs(beside)
         net = np.where(abs(net + beside) <= allowed, 0.0, net)

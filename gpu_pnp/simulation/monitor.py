@@ -1,9 +1,10 @@
 """Notices, while a run goes, that its answer deserves a second look."""
 
-from gpu_pnp.schemes.integrator import Integrator, Report
+from gpu_pnp.equations.diagnostics import Report
 from gpu_pnp.simulation.advice import Assessment, is_unstable, unstable_advice
 from gpu_pnp.simulation.precision import SignalWatch
 from gpu_pnp.simulation.resolution import judge_state
+from gpu_pnp.stepping.integrator import Integrator
 
 _GROWING_STEPS = 4
 _STEPS_BETWEEN_LOOKS = 8  # at the resolution, which takes a pass over the fields
@@ -29,7 +30,7 @@ class Monitor:
         problem = self._integrator.problem
         speeds = problem.valences**2 * [each.mean_diffusivity for each in problem.species]
         volume = problem.mesh.integral(problem.geometry.measures.total_volume)
-        return float(speeds @ report.diagnostics.mass / volume / problem.poisson.most_kappa)
+        return float(speeds @ report.diagnostics.mass / volume / problem.electrostatics.most_kappa)
 
     def inspect(self, before: Report, after: Report) -> list[str]:
         found = self._inspect_step(before, after) + self._inspect_resolution(after)

@@ -1,11 +1,9 @@
 """Whether float32 has digits enough for what a run has shown."""
 
-from gpu_pnp.physics.fluxes import opposing_flows
-from gpu_pnp.schemes.integrator import Integrator
+from gpu_pnp.stepping.integrator import Integrator
 
 _MOST_NOISE = 0.01  # of the largest current
 _LEAST_SIGNAL = 0.02  # in kT, or as a share of a concentration
-_ROUNDINGS = 64
 
 
 class SignalWatch:
@@ -32,10 +30,10 @@ class SignalWatch:
 
     def verdict(self) -> str | None:
         problem, integrator, model = self._problem, self._integrator, self._problem.model
-        if self._signal <= _ROUNDINGS * problem.domain.epsilon:
+        if self._signal <= problem.tolerances.sum_rounding:
             return None  # nothing has happened
         remedy = 'Use solver.dtype = "float64".'
-        flows = opposing_flows(problem, integrator.now, integrator.frozen)
+        flows = problem.flows.of(*integrator.moved_in).gross
         noise = problem.domain.epsilon * (abs(problem.valences) @ flows).max(initial=0.0)
         if noise > _MOST_NOISE * self._current:
             when = " in the second half of the run" * bool(model.timed_keys)

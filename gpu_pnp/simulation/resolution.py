@@ -10,14 +10,14 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.equations.boundaries import Terminal
+from gpu_pnp.equations.diagnostics import Diagnostics
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.grid.cut_cells import FLUID
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.materials import Surface
 from gpu_pnp.grid.suggestion import grid_lines, steepest_faces
-from gpu_pnp.physics.diagnostics import Diagnostics
-from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.state import State
-from gpu_pnp.physics.terminals import Terminal
 
 # Each limit is a mean of (cell width / length)^2 at which a layer's charge is about 10% wrong.
 _MOST_IN_BULK, _MOST_AT_WALL, _MOST_WHEN_SOLVED = 1.0, 2.0, 0.5
@@ -68,7 +68,8 @@ def bulk_concentrations(problem: Problem, initial: State) -> HostArray:
     domain, geometry, found = problem.domain, problem.geometry, []
     for species, density in zip(problem.species, initial.densities, strict=True):
         calls = [
-            Call("statistics", {"x": r.level.at(0.0)}, r.terminal.box) for r in species.reservoirs
+            Call("statistics", {"x": r.concentration.at(0.0)}, r.terminal.box)
+            for r in species.reservoirs
         ]
         if calls:
             found.append(max(totals[3] for totals in domain.measure_all(calls)))
@@ -82,14 +83,13 @@ def bulk_concentrations(problem: Problem, initial: State) -> HostArray:
 
 def _largest_drops(problem: Problem, terminals: list[Terminal], end: float) -> list[float]:
     """From each terminal to the reservoirs' potentials, at its largest. Without any, 0."""
-    poisson, drops = problem.poisson, [0.0] * len(terminals)
+    poisson, drops = problem.electrostatics, [0.0] * len(terminals)
     baths = [each for each in poisson.walls if each.wall.reservoirs and each.wall.potential]
     times = np.linspace(0, end, _TIMES_SAMPLED) if problem.model.timed_keys and end else [0.0]
     for time in times if baths and terminals else ():
         with suppress(CaseError):  # the run itself reports that, when it gets there
-            poisson.set_time(float(time))
             found = problem.domain.measure_all(
-                [each.applied_extent() for each in (*baths, *terminals)]
+                [each.applied_extent(Conditions(float(time))) for each in (*baths, *terminals)]
             )
             most, least = np.array(found)[:, 3], -np.array(found)[:, 4]
             above, below = most - most[: len(baths)].max(), least - least[: len(baths)].min()
@@ -97,13 +97,12 @@ def _largest_drops(problem: Problem, terminals: list[Terminal], end: float) -> l
                 zip(above[len(baths) :], below[len(baths) :], strict=True)
             ):
                 drops[n] = max(drops[n], max(up, 0.0), min(down, 0.0), key=abs)
-    poisson.set_time(0.0)
     return drops
 
 
 def foreseen_layers(problem: Problem, bulk: HostArray, end: float) -> Iterator[Layer]:
     """On each wall, electrode and solid that has a potential or a charge and blocks the ions."""
-    poisson, geometry = problem.poisson, problem.geometry
+    poisson, geometry = problem.electrostatics, problem.geometry
     if not (problem.valences * bulk).any():
         return
     flat, screening = _FlatLayer(problem, bulk), float(problem.valences**2 @ bulk)
@@ -134,7 +133,9 @@ def foreseen_layers(problem: Problem, bulk: HostArray, end: float) -> Iterator[L
     for wall in blocking:
         if wall.wall.surface_charge.constant != 0:
             area = np.where(wall.faces.area > 0, wall.faces.area, 1)
-            density = problem.domain.backend.download(wall.surface).ravel() / area
+            density = (
+                problem.domain.backend.download(wall.values(Conditions(0.0)).surface).ravel() / area
+            )
             yield layer(wall.wall.name, wall.faces.wetted, density, None)
     for charged in poisson.fixed_charge.surfaces:
         yield layer(
@@ -215,7 +216,7 @@ def _counter_charge(
 
 def judge_state(problem: Problem, state: State, found: Diagnostics, time: float) -> str | None:
     """A warning if much of the space charge lies in cells wider than their own Debye length."""
-    domain, geometry, poisson = problem.domain, problem.geometry, problem.poisson
+    domain, geometry, poisson = problem.domain, problem.geometry, problem.electrostatics
     squares, widest = (
         problem.valences**2,
         max(
@@ -235,7 +236,7 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
         for terminal in poisson.thin_layers:
             capacitance, shift = _counter_charge(problem, terminal, charge, screening, ratio)
             if shift > _MOST_SHIFT:
-                name = problem.model.terminals[poisson.terminals.index(terminal)]
+                name = problem.model.terminals[terminal.slot]
                 return (
                     f"The cells at {name} are so thin that the counter-charge of its capacitance "
                     f"changes their ions by {shift:.0%}, and its charge and rates with them. "
@@ -271,7 +272,7 @@ def _describe(problem: Problem, charge: HostArray, ratio: HostArray, screening: 
     )
     cells = np.flatnonzero(ratio > _MOST_WHEN_SOLVED)
     cells = cells[measures.is_own(cells)]
-    lengths = np.sqrt(problem.poisson.permittivity.at(cells) / screening[cells])
+    lengths = np.sqrt(problem.electrostatics.permittivity.at(cells) / screening[cells])
     widths = lengths * np.sqrt(ratio[cells])
     # The layer is thinner than its cell shows. Its charge bounds it by the Gouy-Chapman length.
     lengths = np.minimum(lengths, lengths**2 * screening[cells] / (abs(charge[cells]) * widths))

@@ -8,9 +8,9 @@ import numpy as np
 
 from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.readers.resampling import resample
+from gpu_pnp.equations.state import State
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.grid.mesh import Mesh
-from gpu_pnp.physics.state import State
 
 _CELLS_AT_ONCE = 2**20
 

@@ -8,21 +8,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-import numpy as np
-
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.diagnostics import Report
+from gpu_pnp.equations.flows import Flows
+from gpu_pnp.equations.fluxes import dissipation, face_fluxes
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.errors import InputError, PnpWarning
+from gpu_pnp.grid.cache import GeometryCache
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
-from gpu_pnp.physics.fluxes import FrozenForces, dissipation, face_fluxes
-from gpu_pnp.physics.kept import Kept
-from gpu_pnp.physics.problem import Problem
-from gpu_pnp.physics.state import State
-from gpu_pnp.schemes.integrator import Report
 from gpu_pnp.simulation.memory import OutOfMemory, bytes_needed, explaining_memory, shortage
 
 
@@ -74,15 +73,19 @@ class Solution(ABC):
         return 0
 
     def __init__(
-        self, case: Case, backend: str | BackendChoice, steady: bool, kept: Kept | None = None
+        self,
+        case: Case,
+        backend: str | BackendChoice,
+        steady: bool,
+        cache: GeometryCache | None = None,
     ) -> None:
         model, ranks = build_model(case), world()
         if not steady and model.schedule is None:
             raise CaseError([("time.end", "is required for a run in time.")])
         self.case = case
         self.choice = select_backend(backend, case)
-        device, kept = self.choice.backend, kept or Kept()
-        is_proven = kept.move_to(model)  # if so, it has fitted before, and part is still held
+        device, cache = self.choice.backend, cache or GeometryCache()
+        is_proven = cache.move_to(model)  # if so, it has fitted before, and part is still held
         ranks.gather(None)  # no rank may allocate while another still measures what is free
         with device.activated():
             needed = bytes_needed(model, device, ranks.size, steady) + self._further_bytes(model)
@@ -93,7 +96,7 @@ class Solution(ABC):
         if self._memory[0] > 0.85 * self._memory[1] and not is_proven:
             warn([f"Memory is tight. {shortage(*self._memory, device)}"])
         with self.guarded():
-            self.problem = Problem(model, device, ranks, kept)
+            self.problem = Problem(model, device, ranks, cache)
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -111,7 +114,8 @@ class Solution(ABC):
 
     @property
     @abstractmethod
-    def frozen(self) -> FrozenForces: ...
+    def moved_in(self) -> tuple[State, Conditions]:
+        """The present ions in the field that they last moved in, which gives their fluxes."""
 
     def remedy(self, advice: str) -> str:
         """For a breakdown. In float32, the precision is the first suspect."""
@@ -175,9 +179,7 @@ class Solution(ABC):
     @property
     def reaction_rates(self) -> HostArray:
         """Per reaction and terminal, with the fluid after the last terminal."""
-        model = self.problem.model
-        shape = len(model.reactions), len(model.terminals) + 1
-        return np.broadcast_to(self.report.rates * self.factor("inflow"), shape)
+        return self.report.rates * self.factor("inflow")
 
     @property
     def charge(self) -> dict[str, float]:
@@ -187,8 +189,13 @@ class Solution(ABC):
         scaled = (values * self.factor(kind)).tolist()
         return dict(zip(self.problem.model.terminals, scaled, strict=True))
 
+    def _noise_of(self, flows: Flows) -> float:
+        """A current is a difference of opposing flows, and shares their rounding error."""
+        gross = float((abs(self.problem.valences) @ flows.gross).sum())
+        return self.problem.tolerances.flow_rounding * gross
+
     def species_fluxes(self, index: int) -> list[Array]:
-        fluxes = face_fluxes(self.problem, self.problem.species[index], self.state, self.frozen)
+        fluxes = face_fluxes(self.problem, self.problem.species[index], *self.moved_in)
         for flux in fluxes:
             flux *= self.factor("flux")
         return fluxes
@@ -199,7 +206,9 @@ class Solution(ABC):
             return tuple(map(self.choice.backend.xp.stack, zip(*by_species, strict=True)))
 
     def dissipation(self) -> float:
-        pairs = zip(self.problem.species, self.state.densities, strict=True)
+        problem, (state, at) = self.problem, self.moved_in
         with self.guarded():
-            total = math.fsum(dissipation(self.problem, *pair, self.frozen) for pair in pairs)
+            total = math.fsum(
+                dissipation(problem, each, state, at.time) for each in problem.species
+            )
         return total * self.factor("power")

@@ -2,18 +2,15 @@
 
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
+from gpu_pnp.equations.diagnostics import Report
+from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.errors import error_context
-from gpu_pnp.grid.domain import Call
-from gpu_pnp.physics.fluxes import FrozenForces
-from gpu_pnp.physics.kept import Kept
-from gpu_pnp.physics.state import State
-from gpu_pnp.physics.transport import Forces
-from gpu_pnp.schemes.coupled import RoundObserver
-from gpu_pnp.schemes.integrator import Report
-from gpu_pnp.schemes.steady import SteadySolver
+from gpu_pnp.grid.cache import GeometryCache
 from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.resolution import judge_state
 from gpu_pnp.simulation.solution import Solution
+from gpu_pnp.solvers.coupled import Observer
+from gpu_pnp.solvers.steady import SteadySolver
 
 _APPROACH = "Approach this case in a sweep from a milder one, or follow it in time with run."
 
@@ -22,26 +19,26 @@ class SteadyState(Solution):
     """A case's steady state, once `solve` has returned."""
 
     def __init__(
-        self, case: Case, backend: str | BackendChoice = "auto", kept: Kept | None = None
+        self, case: Case, backend: str | BackendChoice = "auto", cache: GeometryCache | None = None
     ) -> None:
-        super().__init__(case, backend, steady=True, kept=kept)
+        super().__init__(case, backend, steady=True, cache=cache)
         with self.guarded():
             self.solver = SteadySolver(self.problem)
             self._foreseen = assess(self.problem, self.solver.start, steady=True)
         self.warnings = self._foreseen.warnings
 
-    def solve(self, warm: bool = False, on_round: RoundObserver | None = None) -> None:
+    def solve(self, warm: bool = False, observer: Observer | None = None) -> None:
         """With `warm`, `state` holds a guess."""
         with self.guarded(), error_context("In the steady solve", self.remedy(_APPROACH)):
-            self._solved = self.solver.solve(warm, on_round)
+            self._solved = self.solver.solve(warm, observer)
 
     @property
-    def rounds(self) -> int:
-        return self.solver.coupled.rounds
+    def newton_iterations(self) -> int:
+        return self.solver.coupled.newton_iterations
 
     @property
     def current_noise(self) -> float:
-        return self.solver.current_noise * self.factor("current")
+        return self._noise_of(self.solver.flows) * self.factor("current")
 
     @property
     def below_noise(self) -> bool:
@@ -59,16 +56,14 @@ class SteadyState(Solution):
     def fixed_charge(self) -> float:
         """All of it, without its signs."""
         problem = self.problem
-        total = problem.domain.statistics(problem.poisson.fixed_charge.at(0.0)).magnitudes
+        total = problem.domain.statistics(problem.electrostatics.fixed_charge.at(0.0)).magnitudes
         return float(problem.mesh.integral(total) * self.factor("charge"))
 
     @property
     def charge_noise(self) -> float:
         """What the solver's tolerance in psi leaves uncertain in a terminal's charge."""
-        domain, terminals = self.problem.domain, self.problem.poisson.terminals
-        calls = [Call("statistics", {"x": each.conductance}, each.box) for each in terminals]
-        conductance = max((totals[0] for totals in domain.measure_all(calls)), default=0.0)
-        noise = domain.mesh.integral(conductance) * self.solver.coupled.finest_tolerance
+        capacitance = self.problem.electrostatics.contact_capacitances.max(initial=0.0)
+        noise = capacitance * self.problem.tolerances.newton
         return float(noise * self.factor("charge"))
 
     def noise_warnings(self) -> list[str]:
@@ -76,7 +71,7 @@ class SteadyState(Solution):
         is_asked_for = any(each.constant == 0 for each in self.problem.model.currents.values())
         if not self.below_noise or self._open_terminals < 2 or is_asked_for:
             return []
-        noise = self.problem.model.show(self.solver.current_noise, "current")
+        noise = self.problem.model.show(self._noise_of(self.solver.flows), "current")
         return [f"The current is below its round-off floor of {noise}; read it as zero."]
 
     @property
@@ -94,5 +89,5 @@ class SteadyState(Solution):
         return self._solved
 
     @property
-    def frozen(self) -> FrozenForces:
-        return FrozenForces(Forces(self.state.potential, self.state.crowding, 0.0), 0.0)
+    def moved_in(self) -> tuple[State, Conditions]:
+        return self.state, Conditions(0.0)

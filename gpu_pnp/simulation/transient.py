@@ -1,18 +1,16 @@
 """A simulation in time."""
 
 import math
-from contextlib import suppress
 
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
-from gpu_pnp.errors import SolverError, error_context
-from gpu_pnp.physics.fluxes import FrozenForces, opposing_flows
-from gpu_pnp.physics.state import State
-from gpu_pnp.schemes.integrator import Integrator, Report
-from gpu_pnp.schemes.moves import current_noise
+from gpu_pnp.equations.diagnostics import Report
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.errors import error_context
 from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.monitor import Monitor
 from gpu_pnp.simulation.solution import Solution, warn
+from gpu_pnp.stepping.integrator import Integrator
 
 _CHECK_VALUES = "Check the size and the units of the concentrations, charges and potentials."
 _SHORTEN_STEPS = "Use a smaller time.dt, or leave it out for automatic steps."
@@ -41,8 +39,8 @@ class Transient(Solution):
         return self.integrator.report
 
     @property
-    def frozen(self) -> FrozenForces:
-        return self.integrator.frozen
+    def moved_in(self) -> tuple[State, Conditions]:
+        return self.integrator.moved_in
 
     @property
     def time(self) -> float:
@@ -70,14 +68,13 @@ class Transient(Solution):
     @property
     def current_noise(self) -> float:
         """The round-off floor of the currents, in the present state."""
-        with self.guarded(), suppress(SolverError):
-            gross = opposing_flows(self.problem, self.state, self.frozen)
-            return current_noise(self.problem, gross) * self.factor("current")
-        return 0.0
+        with self.guarded():
+            noise = self._noise_of(self.problem.flows.of(*self.moved_in))
+        return noise * self.factor("current") if math.isfinite(noise) else 0.0
 
     def tau_star(self) -> float:
         problem, valences = self.problem, abs(self.problem.valences)
         speed = max(each.fastest for each in problem.species)
         rate = float((valences**2).sum() * self.report.diagnostics.most.max() * speed)
         reduction = math.exp(-valences.max() * self._jump_before)
-        return problem.poisson.least_kappa / rate * reduction if rate else math.inf
+        return problem.electrostatics.least_kappa / rate * reduction if rate else math.inf

@@ -8,7 +8,7 @@ import numpy as np
 from gpu_pnp.case import limits
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.schema import Output
-from gpu_pnp.physics.problem import Problem
+from gpu_pnp.equations.problem import Problem
 from gpu_pnp.store.zarr_store import Variable
 
 # Name to further dimensions, kind of quantity and description.

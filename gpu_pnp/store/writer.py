@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_pnp.backends.base import Array, Backend
+from gpu_pnp.equations.problem import Problem
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.world import world
-from gpu_pnp.physics.problem import Problem
 from gpu_pnp.simulation.solution import Solution
 from gpu_pnp.store import checkpoint, layout
 from gpu_pnp.store.backlog import Backlog

@@ -13,7 +13,6 @@ from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError, excerpt
 from gpu_pnp.errors import InputError, SolverError
 from gpu_pnp.grid.mesh import Mesh
-from gpu_pnp.schemes.richardson import Extrapolation, extrapolate
 from gpu_pnp.simulation.memory import OutOfMemory
 from gpu_pnp.simulation.seeding import seed
 from gpu_pnp.simulation.solution import warn
@@ -21,6 +20,7 @@ from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.store.checkpoint import read_planes
 from gpu_pnp.store.layout import described
 from gpu_pnp.studies.job import Destination, Job, Study, solve
+from gpu_pnp.studies.richardson import Extrapolation, extrapolate
 from gpu_pnp.studies.steady import steady_row, steady_summary, steady_variables
 from gpu_pnp.studies.summary import Rows, Summary, amount
 
@@ -124,10 +124,10 @@ class Converge(Study):
             saved = f"The last grid is saved in {job.folder.path}; --resume continues."
         cells = " x ".join(map(str, solution.problem.mesh.cells))
 
-        def on_round(size: float) -> None:
+        def observer(size: float) -> None:
             job.report(None, f"{cells} cells, error {size:.1e} kT", saved)
 
-        solution.solve(progress is not None, on_round)
+        solution.solve(progress is not None, observer)
         return solution
 
     def _save(

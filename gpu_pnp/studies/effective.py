@@ -16,11 +16,10 @@ from gpu_pnp.grid.domain import Domain
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
-from gpu_pnp.physics.conduction import Conduction
-from gpu_pnp.physics.fluxes import opposing_flows
 from gpu_pnp.simulation.memory import bytes_needed, explaining_memory
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
+from gpu_pnp.solvers.conduction import Conduction
 from gpu_pnp.store.layout import described
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Study, solve
@@ -102,11 +101,11 @@ class Effective(Study):
         solution = SteadyState(case, job.choice)
         warn(solution.warnings)
         solution.solve(
-            on_round=lambda error: job.report(None, f"equilibrium, error {error:.1e} kT")
+            observer=lambda error: job.report(None, f"equilibrium, error {error:.1e} kT")
         )
         warn(solution.resolution_warnings())
         problem = solution.problem
-        gross = opposing_flows(problem, solution.state, solution.frozen).sum(axis=1)
+        gross = solution.solver.flows.gross.sum(axis=1)
         net = abs(solution.report.inflow).sum(axis=1)
         if (flows := net > min(_MOST_FLOW * problem.criterion.rtol, 1e-4) * gross).any():
             name = problem.species[int(flows.argmax())].name
@@ -147,7 +146,7 @@ class Effective(Study):
                     relative * (ion.initial.constant or 0) * (ion.diffusivity.constant or 0)
                 )
             else:
-                conduction.for_species(solution.problem, solution.state, index)
+                conduction.for_species(solution.problem.species[index], solution.state)
                 carried[:, index] = along_each(ion.name, relative)
         porosity = geometry.fluid_volume / geometry.measures.total_volume
         return porosity, relative, carried * self._valences**2, conduction.iterations

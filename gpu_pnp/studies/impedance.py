@@ -12,12 +12,13 @@ from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import suggestion
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.names import find_name
+from gpu_pnp.equations.system import System
 from gpu_pnp.errors import InputError, SolverError, error_context
 from gpu_pnp.parallel.world import world
-from gpu_pnp.schemes.response import Response
 from gpu_pnp.simulation.memory import response_bytes
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
+from gpu_pnp.solvers.response import Response
 from gpu_pnp.store.layout import described
 from gpu_pnp.store.writer import Writer
 from gpu_pnp.studies.job import Destination, Job, Study, solve
@@ -126,7 +127,7 @@ class Impedance(Study):
         try:
             omega = 2 * math.pi * frequency / solution.factor("frequency")
             with error_context(f"At a frequency of {at}", solution.remedy(_OTHER_FREQUENCY)):
-                found, error = response.impedance(self._slot, omega)
+                found, error = response.impedance(omega)
         except SolverError as failure:
             point["failure"] = str(failure)
             warn([str(failure)])
@@ -160,13 +161,15 @@ class Impedance(Study):
             kept = f"{len(points)} frequencies are saved in {job.folder.path}; --resume continues."
             job.report(len(points) / count, f"{text}, error {error:.1e}", kept)
 
-        solution.solve(on_round=lambda error: report("steady state", error))
+        solution.solve(observer=lambda error: report("steady state", error))
         warn(solution.resolution_warnings())
         with solution.guarded():
             writer = self._begin(job, solution, {"points": points})
             self._save(writer, solution, points)
-            response = Response(solution.problem, solution.solver.coupled, solution.state)
-            response.on_round = lambda error: report(f"frequency {len(points) + 1}", error)
+            (coupled := solution.solver.coupled).release_memory()
+            system = System(solution.problem, coupled.ledger, driven=[self._slot])
+            response = Response(system, solution.state)
+            response.observer = lambda error: report(f"frequency {len(points) + 1}", error)
             for frequency in self._frequencies[len(points) :]:
                 points.append(self._solve(response, solution, frequency))
                 self._save(writer, solution, points)

@@ -12,13 +12,13 @@ from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.definition import Case
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.reacting_pores import conserved_combinations
 from gpu_pnp.errors import InputError, Interrupted, SolverError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.world import world
-from gpu_pnp.schemes.control import next_stop
-from gpu_pnp.schemes.reacting_pores import conserved_combinations
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.transient import Transient
+from gpu_pnp.stepping.control import next_stop
 from gpu_pnp.store.reading import damage_to, reading_result
 from gpu_pnp.store.writer import history_row
 from gpu_pnp.studies.job import Destination, Job, Study, solve

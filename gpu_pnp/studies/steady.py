@@ -26,7 +26,7 @@ def steady_row(solution: SteadyState) -> dict[str, Any]:
 def steady_summary(solution: SteadyState) -> Summary:
     names = [each.name for each in solution.case.species]
     return {
-        "rounds": solution.rounds,
+        "rounds": solution.newton_iterations,
         "iterations": solution.iterations,
         "energy": solution.energy,
         "mass": dict(zip(names, solution.mass.tolist(), strict=True)),
@@ -50,11 +50,11 @@ class Steady(Study):
         solution = SteadyState(self.case, job.choice)
         warn(solution.warnings)
 
-        def on_round(size: float) -> None:
-            text = f"round {solution.rounds}, error {size:.1e} kT"
+        def observer(size: float) -> None:
+            text = f"Newton iteration {solution.newton_iterations}, error {size:.1e} kT"
             job.report(None, text, "The steady solve was not finished, so nothing is saved.")
 
-        solution.solve(on_round=on_round)
+        solution.solve(observer=observer)
         warn(solution.resolution_warnings() + solution.noise_warnings())
         writer = job.writer(solution, steady_variables(solution, "step"))
         writer.begin()
@@ -66,7 +66,7 @@ class Steady(Study):
     def lines(self, summary: Summary) -> Rows:
         units = summary["units"]
         rows: Rows = [
-            ("solve", f"{summary['rounds']} rounds, {summary['iterations']} iterations"),
+            ("solve", f"{summary['rounds']} Newton and {summary['iterations']} linear iterations"),
             ("energy", amount(summary["energy"], units.get("energy"), 9)),
             *state_lines(summary),
         ]

@@ -11,11 +11,12 @@ import xarray as xr
 
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.vector import CROWDING, POTENTIAL, TERMINALS, Vector
 from gpu_pnp.errors import InputError, SolverError
-from gpu_pnp.physics.kept import Kept
-from gpu_pnp.schemes.continuation import Continuation
+from gpu_pnp.grid.cache import GeometryCache
 from gpu_pnp.simulation.solution import warn
 from gpu_pnp.simulation.stationary import SteadyState
+from gpu_pnp.solvers.continuation import Continuation
 from gpu_pnp.store.layout import described, fixed_values
 from gpu_pnp.store.writer import Writer
 from gpu_pnp.store.zarr_store import Variable
@@ -32,7 +33,7 @@ class _Recording:
         self._job, self._case, self._series, folder = job, case, series, job.folder
         self._progress = folder.progress
         self.points: list[dict[str, Any]] = self._progress["points"] if self._progress else []
-        self._path, self._kept = Continuation(), Kept()
+        self._path, self._cache = Continuation(), GeometryCache()
         self._writer: Writer | None = None
         self._topics: set[str] = set()
         self._keys, self._units = zip(
@@ -71,7 +72,7 @@ class _Recording:
             return writer
         domain = solution.problem.domain
         for value, count in self._progress["solved"]:
-            self._path.solved.append((value, [domain.field() for _ in range(count)]))
+            self._path.solved.append((value, _empty_answer(solution, count)))
         self._job.folder.load_checkpoint(domain, self._path.fields)
         writer.attributes["failures"] = self._failures()
         writer.resume(self._progress)
@@ -90,22 +91,22 @@ class _Recording:
     def _solve(self, value: float) -> tuple[SteadyState, str | None]:
         job, series, done = self._job, self._series, len(self.points)
         try:
-            solution = SteadyState(series.case_at(self._case, done), job.choice, self._kept)
+            solution = SteadyState(series.case_at(self._case, done), job.choice, self._cache)
         except InputError as error:
             if not self.points:
                 raise
             # Its frame reads as NaN; the first point's set-up only lends it the shape.
-            return SteadyState(series.case_at(self._case, 0), job.choice, self._kept), str(error)
+            return SteadyState(series.case_at(self._case, 0), job.choice, self._cache), str(error)
         self._writer_for(solution)  # on resuming, this loads the points that seed the guess
         self._warn_once(solution.warnings)
 
-        def on_round(size: float) -> None:
+        def observer(size: float) -> None:
             text = f"point {done + 1}, error {size:.1e} kT"
             saved = f"{done} points are saved in {job.folder.path}; --resume continues."
             job.report(done / len(series), text, saved)
 
         try:
-            solution.solve(self._path.guess(value, solution.state), on_round)
+            solution.solve(self._path.guess(value, solution.state), observer)
         except SolverError as error:
             return solution, str(error)
         self._warn_once(solution.resolution_warnings())
@@ -131,15 +132,23 @@ class _Recording:
             }
             point["current_below_noise"] = solution.below_noise
             warn([f"At {value:g}: {text}" for text in solution.noise_warnings()])
-            self._path.remember(value, solution.state)
+            self._path.remember(value, Vector(solution.state))
         self.points.append(point)
         writer.add_row(row)
         writer.add_frame(solution, None, solved=not failure)
         writer.attributes["failures"] = self._failures()
         status = "complete" if len(self.points) == len(self._series) else "running"
-        solved = [(held, len(fields)) for held, fields in self._path.solved]
+        solved = [(held, len(answer.fields)) for held, answer in self._path.solved]
         progress = {"points": self.points, "solved": solved}
         writer.checkpoint(solution.problem.domain, self._path.fields, progress, status)
+
+
+def _empty_answer(solution: SteadyState, count: int) -> Vector:
+    """Returns room for an earlier point's fields, which may or may not include the crowding."""
+    problem = solution.problem
+    names = [*(each.block for each in problem.species), POTENTIAL, CROWDING][:count]
+    fields = {name: problem.domain.field() for name in names}
+    return Vector(fields | {TERMINALS: np.zeros(len(problem.terminals))})
 
 
 def _variable_name(key: int) -> str:

@@ -10,10 +10,10 @@ import numpy as np
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.problem import Problem
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.parallel.world import world
-from gpu_pnp.physics.problem import Problem
 from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.memory import bytes_needed, shortage
 
@@ -55,11 +55,11 @@ def _bodies(problem: Problem) -> dict[str, dict[str, float]]:
 
 def _connections(problem: Problem) -> dict[str, Any]:
     """A face with a given flux counts as a reservoir."""
-    pores, touched = problem.transport.pores, []
+    pores, touched = problem.pores, []
     with problem.domain.work.borrow() as (field,):
         problem.domain.combine(field, (1.0, problem.geometry.fluid))
         volumes = pores.totals(field) / problem.geometry.measures.total_volume
-        for terminal in problem.poisson.walls:
+        for terminal in problem.electrostatics.walls:
             if terminal.wall.reservoirs or terminal.wall.fluxes:
                 field.fill(0)
                 terminal.add_to(field, terminal.open_area)

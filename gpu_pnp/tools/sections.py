@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpu_pnp.equations.problem import Problem
 from gpu_pnp.grid.materials import MASK
-from gpu_pnp.physics.problem import Problem
 
 
 def cut_sections(problem: Problem) -> list[xr.Dataset]:

@@ -9,11 +9,12 @@ import numpy as np
 
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
+from gpu_pnp.equations.vector import Vector
 from gpu_pnp.examples import example_text
-from gpu_pnp.physics.kept import Kept
-from gpu_pnp.schemes.continuation import Continuation
+from gpu_pnp.grid.cache import GeometryCache
 from gpu_pnp.simulation.stationary import SteadyState
 from gpu_pnp.simulation.transient import Transient
+from gpu_pnp.solvers.continuation import Continuation
 
 VOLTAGE_KEY = "boundary.x_low.potential"
 VOLTAGES = np.linspace(-500, 500, 11).tolist()
@@ -43,11 +44,11 @@ def workload_case(job: str, size: int) -> Case:
 
 def current_voltage_curve(case: Case, choice: BackendChoice) -> tuple[list[float], int]:
     """The currents, and the iterations spent."""
-    path, kept, currents, iterations = Continuation(), Kept(), [], 0
+    path, cache, currents, iterations = Continuation(), GeometryCache(), [], 0
     for voltage in VOLTAGES:
-        solution = SteadyState(case.updated({VOLTAGE_KEY: voltage}), choice, kept)
+        solution = SteadyState(case.updated({VOLTAGE_KEY: voltage}), choice, cache)
         solution.solve(path.guess(voltage, solution.state))
-        path.remember(voltage, solution.state)
+        path.remember(voltage, Vector(solution.state))
         currents.append(solution.current["x_low"])
         iterations += solution.iterations
     return currents, iterations

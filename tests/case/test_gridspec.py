@@ -113,5 +113,5 @@ def test_even_axes_keep_the_direct_solve_and_refining_splits_arrays():
     sim = pnp.Simulation(
         cell(3, 1, 0.0, time={"end": 1}).updated({"grid": grid, "species.*.initial": values}), "cpu"
     )
-    assert sim._solution.problem.poisson.direct
+    assert sim._solution.problem.electrostatics.direct
     assert (sim.concentration[0] == np.kron(values, np.ones((3, 3)))).all()

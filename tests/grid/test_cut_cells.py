@@ -113,7 +113,7 @@ def test_a_wall_thinner_than_a_cell_blocks(name, cells, thickness):
     case = tracer({"cells": cells}, solid={"name": "wall", "region": WALLS[name]}, parameters=named)
     solution = solved(case.updated({f"boundary.{axis}_low": {} for axis in "yz"[: len(cells) - 1]}))
     assert abs(solution.inflow).max() < 1e-9
-    assert solution.problem.transport.pores.count >= 2
+    assert solution.problem.pores.count >= 2
     if thickness < 0.03:
         assert any("thinner than a cell" in text for text in solution.warnings)
 

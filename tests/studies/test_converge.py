@@ -13,7 +13,7 @@ import xarray as xr
 import gpu_pnp as pnp
 from devices import cone, cone_in_3d, sphere, tracer
 from gpu_pnp.backends.host import HostBackend
-from gpu_pnp.schemes.richardson import extrapolate
+from gpu_pnp.studies.richardson import extrapolate
 from support import cell, cli, coarse, example, host, properties_case, solved, write_example
 
 GRAHAME = 4 * math.sinh(1)  # at a wall of 2 kT/e

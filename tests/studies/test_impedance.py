@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import gpu_pnp as pnp
-from gpu_pnp.schemes.response import Response
+from gpu_pnp.solvers.response import Response
 from support import cell, cli, coarse, example, salt, write_example
 
 BATH = {"plus": 1, "minus": 1}

@@ -3,26 +3,24 @@
 import numpy as np
 
 from gpu_pnp.backends.reference.cells import Arguments, Cells, Totals, flat
-from gpu_pnp.backends.reference.transport import mobility_ratio
+from gpu_pnp.backends.reference.transport import mobility_ratio, mobility_slope
 
 
-def reservoir(cells: Cells, k: Arguments) -> None:
-    inside, boltzmann = flat(k.potential, k.cells), flat(k.boltzmann, k.cells)
-    displacement = k.conductance * (k.applied - inside) + k.surface
-    excess = k.face_excess + k.cell_excess_share * flat(k.excess, k.cells)
-    rise = k.valence * (inside + k.depth * displacement) + excess - flat(k.energy, k.cells)
+def reservoir(cells: Cells, k: Arguments) -> Totals:
+    potential, excess = flat(k.potential, k.cells), flat(k.excess, k.cells)
+    displacement = k.conductance * (k.applied - potential) + k.surface
+    inside = k.valence * potential + excess + flat(k.crowding, k.cells)
+    outside = k.valence * (potential + k.depth * displacement) + k.face_excess
     mobility = k.scale * flat(k.diffusivity, k.cells) * k.aperture
-    k.supply[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, -rise) * k.level, 0)
-    k.drain[...] = np.where(mobility > 0, mobility * mobility_ratio(k.mean, rise), 0)
-    k.rises[...] = rise
-    k.diagonal.reshape(-1)[k.cells] += k.drain * boltzmann
-    k.rhs.reshape(-1)[k.cells] += k.supply
-
-
-def inflow(cells: Cells, k: Arguments) -> Totals:
+    rise = np.where(mobility > 0, outside + k.cell_excess_share * excess - inside, 0)
+    k.supply[...] = mobility * mobility_ratio(k.mean, -rise) * k.bath
+    k.drain[...] = mobility * mobility_ratio(k.mean, rise)
     out = k.drain.astype(np.float64) * flat(k.density, k.cells)
-    k.net[...] = k.supply - out
-    return cells.total(k.supply - out), cells.total(abs(k.supply) + out)
+    k.leaving[...], k.net[...] = out, k.supply - out
+    k.flow_conductance[...] = (
+        mobility_slope(k.mean, rise) * k.leaving + mobility_slope(k.mean, -rise) * k.supply
+    )
+    return cells.total(k.supply - out), cells.total(k.supply + out)
 
 
 def terminal_totals(cells: Cells, k: Arguments) -> Totals:

@@ -38,7 +38,8 @@ def extrapolate_density(cells: Cells, k: Arguments) -> None:
 def packing_mismatch(cells: Cells, k: Arguments) -> Totals:
     solvent, fullest = np.exp(-k.crowding), cells.peak(k.packed)
     total, inverse = k.packed + solvent, reciprocal_or_zero(k.mobile + solvent)
-    cells.put(k.mismatch, -np.log(total) * total * inverse)
+    room = np.maximum(1 - (k.packed - k.mobile), 1e-30)
+    cells.put(k.mismatch, -np.log((k.mobile + solvent) / room))
     cells.put(k.inverse, inverse)
     cells.put(k.vacant, solvent * inverse)
     return fullest, cells.peak(abs(np.log(total)))

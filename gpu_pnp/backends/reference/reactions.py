@@ -13,7 +13,7 @@ def _terms(k: Arguments) -> tuple[Array, Array, Array]:
     return places, taken.reshape(-1, 1, 1, 1), made.reshape(-1, 1, 1, 1)
 
 
-def mass_action(cells: Cells, k: Arguments) -> None:
+def mass_action(cells: Cells, k: Arguments) -> Totals:
     places, taken, made = _terms(k)
     density = k.densities[places].astype(np.float64)
     ahead = k.dt * (density**taken).prod(axis=0) * k.forward
@@ -26,6 +26,7 @@ def mass_action(cells: Cells, k: Arguments) -> None:
     cells.put(k.rate, scale * (ahead - back))
     for out, slope in zip(k.slopes, slopes, strict=True):
         cells.put(out, scale * slope)
+    return cells.total(scale * (ahead - back)), cells.total(scale * (ahead + back))
 
 
 def electrode_kinetics(cells: Cells, k: Arguments) -> Totals:

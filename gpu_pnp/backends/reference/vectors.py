@@ -37,7 +37,7 @@ def face_conductances(cells: Cells, k: Arguments) -> None:
     for axis in range(3):
         mean = harmonic_mean(k.coefficient, cells.high(k.coefficient, axis))
         added = cells.linked(axis) * k.scale[axis] * k.apertures[axis] * mean
-        cells.put(k.weights[axis], k.base_scale * k.base[axis] + added)
+        cells.put(k.weights[axis], added)
 
 
 def scatter_add(cells: Cells, k: Arguments) -> None:

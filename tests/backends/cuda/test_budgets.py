@@ -14,6 +14,7 @@ from gpu_pnp.backends.cuda.cache_model import Gpu, resident_blocks, traffic_rati
 from gpu_pnp.backends.cuda.disassembly import Instructions, count_in
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.backends.sources import module_source
+from gpu_pnp.equations.state import Conditions
 from gpu_pnp.simulation.transient import Transient
 from gpu_pnp.tools.budgets import hot_kernels
 from gpu_pnp.tools.profiling import bytes_moved
@@ -54,7 +55,7 @@ def test_a_poisson_solve_between_walls_on_y_and_z_moves_at_most_24_words(along_x
     sim = Transient(case.updated({"boundary": walls}), BackendChoice(recorder, {}))
     for each in recorder.bindings:
         each.launches = 0
-    sim.problem.poisson.solve(sim.state.densities, 0.0, sim.state.potential, sim.state.potential)
+    sim.problem.electrostatics.solve(sim.state, Conditions(0.0), sim.state.potential)
     ours = sum(
         each.launches * bytes_moved(each.kernel, each.box, each.arguments)
         for each in recorder.bindings

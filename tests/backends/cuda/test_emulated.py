@@ -246,8 +246,10 @@ class TestPlantedFaultsAreCaught:
 
     def test_a_wrong_scalar_width_in_a_launch(self, gpu):
         narrow = mock.Mock(wraps=np, void=np.void, float64=np.float64, int64=np.int32)
+        backend, box = open_backend("cuda"), Box((5, 37, 61))  # Its sum takes several blocks.
+        field, totals = backend.zeros(box.stored, FLOAT64), backend.zeros((8,), FLOAT64)
         with mock.patch.object(launches, "np", narrow), pytest.raises(EmulationError):
-            compare_kernels(open_backend("cuda"), "float64", ["dot"])
+            backend.bind("dot", box, FLOAT64, totals, {"x": field, "y": field})()
 
     def test_a_hidden_synchronisation(self, gpu):
         plan = JacobiCG._plan

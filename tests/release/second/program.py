@@ -131,7 +131,7 @@ def reactions(folder):
             ),
             pnp.Reaction(on="x_low", reactants={"pair": 1}, forward=0.2, backward=0.1),
         ],
-        boundary={"x_low": {}, "x_high": {"potential": 0}},
+        boundary={"x_low": {"potential": 0.5}, "x_high": {"potential": 0}},
         time={"end": 0.3, "dt": 0.1},
     )
     metal = {"on": "x_low", "reactants": {"p": 1}, "electrons": 1, "formal_potential": 0.2}

@@ -1,0 +1,1 @@
+"""The discrete equations, in dimensionless arrays. `System` combines them."""

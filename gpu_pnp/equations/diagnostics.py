@@ -1,0 +1,93 @@
+"""Mass, extremes, charge and free energy of a state, in one synchronisation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_pnp.backends.base import HostArray
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.errors import Breakdown
+from gpu_pnp.grid.domain import Call
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Totals and extremes of a state: arrays by species, and then by terminal."""
+
+    mass: HostArray
+    least: HostArray
+    most: HostArray
+    charge: HostArray
+    terminal_potential: HostArray
+    energy: float
+    energy_noise: float
+    potential_change: float  # 2-norm, against the state before
+    steepest_jump: float  # of the potential across a face
+
+
+@dataclass(frozen=True)
+class Report:
+    """What is known about a state without looking at its fields."""
+
+    time: float
+    diagnostics: Diagnostics
+    inflow: HostArray  # See `Flows` for this and the next. Both are means over the last step.
+    rates: HostArray
+    iterations: int
+    first_order: bool = False
+    charging: HostArray | float = 0.0  # each terminal's displacement current over the last step
+
+
+def diagnose(problem: Problem, state: State, before: State, time: float) -> Diagnostics:
+    """F = sum c (ln c + mu) + rho psi - kappa |grad psi|^2 / 2, plus the terminals' share.
+
+    Where psi solves Poisson's equation this is the paper's energy, less the work of whatever
+    holds the potentials fixed. In this form an error in psi only enters squared.
+    """
+    domain, electrostatics, fluid = problem.domain, problem.electrostatics, problem.geometry.fluid
+    field = {
+        "potential": state.potential,
+        "potential_before": before.potential,
+        "fixed_charge": electrostatics.fixed_charge.at(time),
+        **electrostatics.face_weights,
+    }
+    calls = [Call("field_totals", field)]
+    for species, density in zip(problem.species, state.densities, strict=True):
+        ion = {"density": density, "valence": species.valence, "excess": species.excess.at(time)}
+        calls.append(Call("species_totals", {**ion, "potential": state.potential, "fluid": fluid}))
+    calls += [terminal.totals(state, Conditions(time)) for terminal in problem.terminals]
+    with domain.work.borrow(2 * problem.model.crowded) as work:
+        if work:
+            problem.packing(state, work[0])
+            problem.weighted_sum(state, [1.0] * len(problem.species), work[1])
+            problem.geometry.weigh(work[1])
+            calls.append(Call("crowding_energy", {"packed": work[0], "count": work[1]}))
+        (fixed, stored, change, _, steepest), *rest = domain.measure_all(calls)
+
+    count = len(problem.species)
+    mass, ionic, size, most, least = np.array(rest[:count]).T
+    by_terminal = np.array(rest[count : count + len(problem.terminals)])
+    charge, boundary, potential, weight = by_terminal.reshape(-1, 4).T
+    crowding = rest[-1][0] if problem.model.crowded else 0.0
+    integral = domain.mesh.integral
+    energy = integral(sum(ionic.tolist()) + fixed - stored + sum(boundary.tolist()) + crowding)
+    if problem.model.reactions:
+        standard = mass * problem.model.standard_potentials
+        energy, size = energy + integral(float(standard.sum())), size + abs(standard)
+    if not math.isfinite(energy):
+        raise Breakdown("the potential or the energy overflowed or became NaN.")
+    gross = integral(float(size.sum() + abs(fixed) + stored + abs(boundary).sum()))
+    noise = gross * problem.tolerances.sum_rounding
+    return Diagnostics(
+        integral(mass),
+        0 - least,
+        most,
+        integral(charge),
+        potential / weight,
+        energy,
+        noise,
+        math.sqrt(change),
+        steepest,
+    )

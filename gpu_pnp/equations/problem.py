@@ -1,0 +1,134 @@
+"""A model laid out on a domain: everything that the equations are built from."""
+
+import math
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, Backend, HostArray
+from gpu_pnp.case.faults import CaseError, Faults
+from gpu_pnp.case.model import Model
+from gpu_pnp.equations.coefficients import GridSpecies
+from gpu_pnp.equations.electrostatics import Electrostatics
+from gpu_pnp.equations.flows import FlowAccount
+from gpu_pnp.equations.kinetics import ElectrodeReaction, ReactionTerm
+from gpu_pnp.equations.openings import Bath
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.tolerances import Tolerances
+from gpu_pnp.equations.transport import Transport
+from gpu_pnp.equations.vector import CROWDING
+from gpu_pnp.errors import NoSolution
+from gpu_pnp.grid.cache import GeometryCache
+from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.mesh import Mesh
+from gpu_pnp.grid.pores import Pores
+from gpu_pnp.linear.system import StoppingCriterion
+from gpu_pnp.parallel.communicator import Communicator
+
+
+class Problem:
+    """A model's coefficients, boundaries and operators on one domain. It holds no state."""
+
+    def __init__(
+        self,
+        model: Model,
+        backend: Backend,
+        ranks: Communicator,
+        cache: GeometryCache | None = None,
+    ) -> None:
+        def lay_out() -> Geometry:
+            return Geometry(Domain(backend, ranks, model.settings.dtype, Mesh.of(model)), model)
+
+        self.model, self.tolerances = model, Tolerances(model.settings)
+        (cache := cache or GeometryCache()).move_to(model)
+        self.geometry = geometry = cache.with_shape("geometry", lay_out)
+        self.domain, self.mesh = geometry.domain, geometry.domain.mesh
+        self.electrostatics = Electrostatics(geometry, model, cache)
+        self.terminals = self.electrostatics.terminals
+        baths = [Bath(self.domain, model, wall) for wall in self.electrostatics.walls]
+        self.species: list[GridSpecies] = []
+        faults = Faults()
+        for index, ion in enumerate(model.ions):
+            with faults.under(f"species.{ion.name}"):
+                self.species.append(GridSpecies(geometry, model, index, baths))
+        faults.raise_if_any()
+        self.pores = cache.with_shape("pores", lambda: Pores(geometry))
+        self.transport = Transport(geometry, model, self.pores)
+        self.reactions: list[ReactionTerm] = []
+        for number, law in enumerate(model.reactions):
+            given, mean = (geometry, model, number, self.species), model.settings.mean
+            on = [ElectrodeReaction(*given).attach(self.terminals[n], mean) for n in law.terminals]
+            self.reactions += on or [ReactionTerm(*given)]
+        openings = [opening for each in self.species for opening in each.openings]
+        self.flows = FlowAccount(self.domain, model, [*openings, *self.reactions])
+        self.criterion = StoppingCriterion(model.settings.rtol, model.settings.max_iterations)
+        self.valences = np.array([ion.valence for ion in model.ions])
+
+    def new_state(self) -> State:
+        return State(self.domain, self.model)
+
+    def initial_densities(self) -> State:
+        """Returns the initial state, but with a potential of zero."""
+        state, faults = self.new_state(), Faults()
+        for ion, density in zip(self.model.ions, state.densities, strict=True):
+            with faults.under(ion.initial.key):
+                self.geometry.centres.sample(ion.initial, 0.0, density, self.geometry.fluid)
+        faults.raise_if_any()
+        if self.model.crowded:
+            self.packing(state, state[CROWDING])
+            if (most := self.domain.statistics(state[CROWDING]).most) >= 1:
+                problem = f"the initial ions fill {most:.3g} of the volume; it must stay below 1."
+                raise CaseError([("species.*.volume", problem)])
+            own = self.domain.own(state[CROWDING])
+            own[...] = -self.domain.backend.xp.log1p(-own)
+        try:
+            self.electrostatics.require_neutral(state, Conditions(0.0))
+        except NoSolution as error:
+            raise CaseError([("medium", str(error))]) from None
+        return state
+
+    def contents(self, density: Array) -> HostArray:
+        """Returns the amount in each pore, in the mesh's unit volume."""
+        return self.pores.all_products([(density, self.geometry.fluid)])[0]  # type: ignore[no-any-return]
+
+    def weighted_sum(self, state: State, weights: list[float], out: Array) -> None:
+        terms = zip(weights, state.densities, strict=True)
+        self.domain.combine(out, *[(weight, c) for weight, c in terms if weight])
+
+    def packing(self, state: State, out: Array, margin: float = 0.0) -> None:
+        self.weighted_sum(state, [each.volume * (1 + margin) for each in self.species], out)
+
+    def _largest_over_kappa(self, field: Array) -> float:
+        kappa = self.electrostatics.kappa
+        if isinstance(kappa, float):
+            return self.domain.statistics(field).most / kappa
+        own = self.domain.own(field)
+        own /= self.domain.backend.xp.maximum(
+            self.domain.own(kappa), self.electrostatics.least_kappa
+        )
+        return self.domain.statistics(field).most
+
+    def relaxation_time(self, state: State, time: float) -> float:
+        """Returns the shortest kappa / sum(q^2 D c) in any cell."""
+        with self.domain.work.borrow() as (field,):
+            field.fill(0)
+            for each in self.species:
+                diffusivity, density = each.diffusivity.at(time), state[each.block]
+                self.domain.multiplying(field, diffusivity, density, field, each.valence**2)()
+            if self.model.has_cut_cells:  # A sliver holds too few ions to set the pace.
+                self.geometry.weigh(field)
+                self.domain.multiplying(field, field, self.geometry.measures.inverse_volumes)()
+            rate = self._largest_over_kappa(field)
+        return 1 / rate if rate > 0 else math.inf
+
+    def debye_length(self, state: State) -> float:
+        """Returns the shortest sqrt(kappa / sum(q^2 c)) in any cell."""
+        with self.domain.work.borrow() as (field,):
+            self.weighted_sum(state, list(self.valences**2), field)
+            screening = self._largest_over_kappa(field)
+        return screening**-0.5 if screening > 0 else math.inf
+
+    @property
+    def cell_diffusion_time(self) -> float:
+        fastest = max(each.fastest for each in self.species)
+        return self.mesh.narrowest**2 / fastest if fastest > 0 else math.inf

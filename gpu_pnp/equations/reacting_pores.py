@@ -1,0 +1,205 @@
+"""The equations of a whole pore, for the species that react.
+
+    storage (contents - start) = given + sum over the flows of what each makes of the species
+
+A flow is a reaction in one place, or all the reservoirs of one species. The equations are combined
+so that each is free of all flows larger than its own, whose rounding would hide it. Those left with
+no flow at all are the conserved combinations, and take their right sides from the ledger.
+
+They are met by one relative change for each species and pore.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from gpu_pnp.backends.base import HostArray, Launch
+from gpu_pnp.case.model import Model
+from gpu_pnp.equations.equation import Equation, Linearisation
+from gpu_pnp.equations.ledger import Ledger
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.species import SpeciesBalance
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.vector import POTENTIAL, Block, Vector
+from gpu_pnp.errors import SolverError
+
+REACTING = "reacting contents of the pores"
+# A steady state depends on its path if a species has moved by more than the first share of a
+# pore's contents, and still follows its start by more than the second.
+_LEAST_MOVE, _MOST_MEMORY = 1e-6, 0.01
+
+
+def echelon(changes: HostArray, order: HostArray) -> HostArray:
+    """Returns, for each pore, whole-number combinations of rows that clear the columns in order."""
+    pores, count, _ = changes.shape
+    rows = np.concatenate([changes, np.broadcast_to(np.eye(count), (pores, count, count))], axis=2)
+    free, every = np.ones((pores, count), bool), np.arange(pores)
+    rows = rows.astype(np.int64)
+    for column in order.T:
+        entries = rows[every, :, column] * free
+        pivot = (entries != 0).argmax(axis=1)
+        lead, leading = entries[every, pivot], rows[every, pivot]
+        free[every, pivot] &= lead == 0
+        cleared = (entries * free != 0)[..., None]
+        rows = np.where(
+            cleared, lead[:, None, None] * rows - entries[..., None] * leading[:, None], rows
+        )
+        rows //= np.gcd.reduce(rows, axis=2, keepdims=True)
+    return rows[..., -count:].astype(float)
+
+
+def conserved_combinations(model: Model) -> HostArray:
+    """Returns the species' weights in each sum of their amounts that stays the same in the box."""
+    species = range(len(model.ions))
+    flows = [[law.changes.get(n, 0) for n in species] for law in model.reactions]
+    flows += [
+        [int(n == other) for n in species] for other in species if not model.is_shut_in(other)
+    ]
+    changes = np.reshape(flows, (-1, len(species))).T
+    (rows,) = echelon(changes[None], np.arange(len(flows))[None])
+    return np.asarray(rows[~(rows @ changes).any(axis=1)])
+
+
+def _times(matrices: HostArray, vectors: HostArray) -> HostArray:
+    """Multiplies pore by pore. The matrices have the pore first, and the vectors have it last."""
+    return np.asarray(np.einsum("pij,jp->ip", matrices, vectors))
+
+
+class ReactingPores(Equation):
+    """Tables are by reacting species or by flow, and then by pore.
+
+    These are rows of the system only if some reacting species is sealed in somewhere.
+    """
+
+    def __init__(self, problem: Problem, species: SpeciesBalance, ledger: Ledger) -> None:
+        super().__init__(problem)
+        self._ledger, self._pores, self._terms = ledger, problem.pores, problem.reactions
+        self._reacting, self._members = species.reacting, problem.model.reacting
+        self._fed = [n for n, each in enumerate(self._reacting) if each.species.reservoirs]
+        sealed = ledger.sealed[self._members]
+        self.sums = [Block(REACTING, sealed.shape)] * bool(sealed[:, -self._pores.count :].any())
+        made = [[term.gains.get(n, 0) for term in self._terms] for n in self._members]
+        gains = np.hstack([made, np.eye(len(sealed))[:, self._fed]])
+        self._gains = gains * np.vstack([ledger.takes_place, ~sealed[self._fed]]).T[:, None]
+        self._order = np.zeros((0, 0), int)
+
+    def _supplies(self, time: float) -> HostArray:
+        return np.swapaxes([self._ledger.supply(s.species, time) for s in self._reacting], 0, 1)
+
+    def _combine(self, order: HostArray) -> None:
+        if not np.array_equal(order, self._order):
+            self._order, self._rows = order, echelon(self._gains, order)
+            self._of_flows = self._rows @ self._gains
+            self._is_conserved = np.asarray(~self._of_flows.any(axis=2).T)
+
+    def require_balance(self) -> None:
+        """Refuses a steady state if sources and fluxes fill or drain a conserved combination."""
+        self._combine(np.indices(self._gains[:, 0].shape)[1])
+        net, gross = self._supplies(0.0)
+        rounding = self.problem.tolerances.sum_rounding * _times(abs(self._rows), gross)
+        unbalanced = self._is_conserved & (abs(_times(self._rows, net)) > rounding)
+        for row, pore in np.argwhere(unbalanced):
+            raise SolverError(
+                "there is no steady state: sources or boundary fluxes keep changing "
+                f"{self._names(self._rows[pore, row])}, which no reaction or reservoir makes up "
+                "for. Balance them, or use `run`."
+            )
+
+    def _names(self, chosen: HostArray) -> str:
+        return " and ".join(self._reacting[n].species.name for n in np.flatnonzero(chosen))
+
+    def require_one_end(self) -> None:
+        """Refuses a steady state that an endless step has only found by where it started."""
+        stored = self._of_contents * ~self._is_conserved.T[..., None]
+        memory = abs(self._inverse @ stored).max(axis=2).T * self.contents
+        has_moved = abs(self._start - self.contents) > _LEAST_MOVE * self.contents.max(axis=0)
+        if (is_free := (has_moved & (memory > _MOST_MEMORY)).any(axis=1)).any():
+            raise SolverError(
+                f"the reactions stop at a state whose {self._names(is_free)} depend on the way "
+                "there, as when irreversible ones compete. Follow them with `run`."
+            )
+
+    def linearise(self, point: Linearisation) -> None:
+        if self.sums:
+            point.residual[REACTING][...] = self.residual(point.state, point.at)
+
+    def residual(self, state: State, at: Conditions) -> HostArray:
+        """Also factorises the derivative. The flow terms must have been evaluated at `state`."""
+        fluid, names = self.problem.geometry.fluid, [each.block for each in self._reacting]
+        pairs = [(each[name], fluid) for each in (at.start, state) for name in names]
+        for term in self._terms:
+            pairs += [
+                (field, 1.0) for field in (term.rate, *term.slopes.on_cells(POTENTIAL).values())
+            ]
+        with self.domain.work.borrow(2 * len(self._fed)) as spares:
+            for place, net, leaving in zip(self._fed, spares[::2], spares[1::2], strict=True):
+                net.fill(0)
+                leaving.fill(0)
+                for each in self._reacting[place].species.reservoirs:
+                    each.terminal.add_to(net, each.net)
+                    each.terminal.add_to(leaving, each.leaving)
+            found = iter(self._pores.all_products(pairs + [(each, 1.0) for each in spares]))
+        self._start, self.contents = (np.array([next(found) for _ in names]) for _ in range(2))
+        self._flows = np.zeros(self._gains[:, 0].T.shape)
+        self._slopes = np.zeros(self._gains.swapaxes(1, 2).shape)
+        for n, term in enumerate(self._terms):
+            self._flows[n] = next(found)
+            for species in term.gains:
+                self._slopes[:, n, self._members.index(species)] = next(found)
+        for n, place in enumerate(self._fed, len(self._terms)):
+            self._flows[n], self._slopes[:, n, place] = next(found), -next(found)
+        sizes = abs(self._slopes).sum(axis=2) + abs(self._flows.T)
+        if not np.isfinite(sizes).all():
+            raise SolverError("a reaction's rate overflowed. Check its constants and potentials.")
+        self._combine(np.argsort(-sizes, kind="stable"))
+        storage = at.storage_of(self._members[0]).weight
+        self._of_contents = self._rows * np.where(self._is_conserved.T, 1.0, storage)[..., None]
+        self._invert()
+        unsettled = storage * (self._start - self.contents) + at.dt * self._supplies(at.time)[0]
+        wanted = (self._ledger.initial + at.gained)[self._members]
+        return np.where(
+            self._is_conserved,
+            _times(self._rows, wanted - self.contents),
+            _times(self._rows, unsettled) + _times(self._of_flows, self._flows),
+        )
+
+    def _invert(self) -> None:
+        amounts = np.where(self.contents > 0, self.contents, 1.0).T[:, None]
+        matrix = self._of_contents - self._of_flows @ self._slopes / amounts
+        sizes = np.maximum(abs(matrix).max(axis=2, keepdims=True), 1e-300)
+        try:
+            inverse = np.linalg.inv(matrix / sizes)
+        except np.linalg.LinAlgError:
+            inverse = np.linalg.pinv(matrix / sizes)
+        self._inverse = inverse / (amounts * sizes).swapaxes(1, 2)
+
+    def solve(self, rows: HostArray) -> HostArray:
+        """Returns the relative change of each species in each pore that meets these rows."""
+        return _times(self._inverse, rows)
+
+    def rates_after(self, changes: HostArray) -> list[float]:
+        """Returns each reaction term's amount after those changes, which then balances exactly."""
+        return list((self._flows + _times(self._slopes, changes))[: len(self._terms)].sum(axis=1))
+
+    def rows_of(self, flowing: Vector, stored: Vector) -> HostArray:
+        """Returns these rows of -(A flowing + B stored)."""
+        products = [term.products(flowing) for term in self._terms]
+        pairs = [(each.amount, stored[each.block]) for each in self._reacting]
+        with self.domain.work.borrow(len(self._fed)) as inflows:
+            for place, inflow in zip(self._fed, inflows, strict=True):
+                inflow.fill(0)
+                for reservoir in self._reacting[place].species.reservoirs:
+                    call = reservoir.draining(flowing, inflow, inflow, 0.0)
+                    self.domain.launch(call.kernel, call.box, **call.arguments)
+                products.append([(inflow, 1.0)])
+            found = self._pores.all_products(pairs + [pair for each in products for pair in each])
+        flows = np.add.reduceat(found, np.cumsum([len(pairs), *map(len, products[:-1])]))
+        return np.asarray(
+            _times(self._of_flows, flows) - _times(self._of_contents, found[: len(pairs)])
+        )
+
+    def _subtract(self, flowing: Vector, stored: Vector, rows: Vector) -> None:
+        rows[REACTING][...] = self.rows_of(flowing, stored)
+
+    def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
+        return [partial(self._subtract, flowing, stored, rows)] * bool(self.sums)

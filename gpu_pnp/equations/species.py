@@ -1,0 +1,209 @@
+"""The balance of each species. In each cell, with m = c times the volume of fluid:
+
+    storage (m - m_previous) + dt outflow = dt source
+
+The outflow is the Slotboom flux, -D exp(-S) grad(c exp(S)), with S = q psi + excess + crowding.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
+from gpu_pnp.equations.coefficients import GridSpecies
+from gpu_pnp.equations.equation import LONGEST_STEP, Equation, Linearisation, Weights
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.vector import CROWDING, CURRENT, POTENTIAL, Block, Vector
+from gpu_pnp.grid.domain import Call, as_singles
+from gpu_pnp.grid.mesh import padded
+
+Faces = Mapping[str, Sequence[Array]]
+BOLTZMANN = "Boltzmann part"  # of a step in psi: the part that ions follow by Boltzmann's law
+_DAMPED = "damped Boltzmann part"
+_DEEPEST_FALL = 0.9  # of a reacting species in one step. It is linear, since it may be used up.
+
+
+def weights_alone(weights: Sequence[Array], unused: Array) -> Faces:
+    """Returns outputs for `face_response` that keep its weights and send the rest to `unused`."""
+    singles = (as_singles(unused)[0],) * 3
+    return {"weights": weights, "flows": (unused,) * 3, "drifts": singles, "upwinding": singles}
+
+
+class CoupledSpecies:
+    """A species that reacts, or that moves and acts on the others by its charge or its size."""
+
+    def __init__(self, problem: Problem, species: GridSpecies, is_first: bool) -> None:
+        self._problem, self.species, self.block = problem, species, species.block
+        self._domain = domain = problem.domain
+        self.valence = species.valence
+        self.volume = species.volume * (1 + problem.tolerances.packing_margin)
+        # No transport solve runs while the equations are linearised, so one can use its memory.
+        self.borrows_operator = is_first and not problem.model.reactions
+        weights = problem.transport.operator.weights if self.borrows_operator else domain.faces()
+        self.faces = {"weights": weights}
+        self.faces |= {name: domain.faces(np.float32) for name in ("drifts", "upwinding")}
+        may_rest = species.slowest == 0 or species.diffusivity.sampler.timed
+        self.is_partly_immobile = may_rest and not species.reacts
+        self._mobile = domain.field() if self.is_partly_immobile else None
+        self._weighed = None if problem.geometry.is_whole else domain.field()
+        self.norm = domain.field() if species.reacts else None
+        self.density: Array = None  # c where it can move, and 0 elsewhere
+        self.amount: Array = None  # that times the cell's volume of fluid
+        self.storage: FieldOrConstant = 0.0
+        self.scale = 1.0  # of a reacting species' c; its errors count against this
+
+    def keep_mobile(self, field: Array, time: float, out: Array) -> None:
+        diffusivity = self.species.diffusivity.at(time)
+        if isinstance(diffusivity, float):
+            self._domain.combine(out, (float(diffusivity > 0), field))
+        else:
+            out[...] = self._domain.backend.xp.where(diffusivity > 0, field, 0)
+
+    def prepare(self, state: State, at: Conditions) -> None:
+        storage = at.storage_of(self.species.index)
+        # A pore at equilibrium needs no storage, since its contents have a row of their own.
+        self.storage = storage.field if storage.at_equilibrium is None else 0.0
+        self.density = self.amount = state[self.block]
+        if self._mobile is not None:
+            self.keep_mobile(self.density, at.time, self._mobile)
+            self.density = self.amount = self._mobile
+        if self._weighed is not None:
+            self._domain.multiplying(self._weighed, self.density, self._problem.geometry.fluid)()
+            self.amount = self._weighed
+
+
+class SpeciesBalance(Equation):
+    """The rows of the coupled species. The others act on nothing, and are solved by themselves."""
+
+    def __init__(self, problem: Problem, moves_potential: bool) -> None:
+        super().__init__(problem)
+        self.moves_potential = moves_potential
+        acting = [
+            each
+            for each in problem.species
+            if each.reacts or ((each.valence * moves_potential or each.volume) and each.can_move)
+        ]
+        self.coupled = [CoupledSpecies(problem, each, each is acting[0]) for each in acting]
+        self.reacting = [each for each in self.coupled if each.species.reacts]
+        self.unknowns = [Block(each.block) for each in self.coupled]
+        self.storage = 0.0  # the largest among the species; Poisson's rows enter CURRENT with it
+
+    def prepare(self, point: Linearisation) -> None:
+        at, rows = point.at, point.residual
+        storages = [at.storage_of(each.species.index) for each in self.coupled]
+        self.storage = max((s.weight for s in storages if s.at_equilibrium is None), default=0.0)
+        # A steady reservoir without a potential can leave the level of psi all but free. Tying it
+        # in proportion to the error keeps it from straying, as Levenberg and Marquardt do.
+        is_loose = at.is_steady and any(each.species.loose_walls for each in self.coupled)
+        point.is_nearly_singular = is_loose
+        restraint = point.regularisation * (is_loose and self.problem.model.grounded)
+        for each in self.coupled:
+            each.prepare(point.state, at)
+            each.species.constant_terms(at, each.storage, rows[each.block])
+            for reservoir in each.species.reservoirs:
+                reservoir.restrain(restraint)
+
+    def linearise(self, point: Linearisation) -> None:
+        domain, at, rows = self.domain, point.at, point.residual
+        for each in self.coupled:
+            row = rows[each.block]
+            if each.is_partly_immobile:
+                each.keep_mobile(row, at.time, row)
+            with domain.work.borrow(len(domain.cells) + 1) as (energy, *by_axis):
+                each.species.potential_energy(point.state, at.time, energy)
+                flows = padded(by_axis, each.faces["weights"][0])  # An absent axis has only zeros.
+                faces = {**each.faces, "flows": flows}
+                each.species.linearise_faces(energy, each.density, at, faces)
+                for by_face in faces.values():
+                    domain.exchange(by_face[domain.x_axis])
+                domain.launch("net_outflow", flows=flows, **self._sides(each, rows, row))
+            for reservoir in each.species.reservoirs:
+                reservoir.terminal.add_to(row, reservoir.net)
+                if CURRENT in rows:
+                    reservoir.terminal.add_to(rows[CURRENT], reservoir.net, each.valence)
+
+    def _sides(self, each: CoupledSpecies, rows: Vector, base: FieldOrConstant) -> dict[str, Any]:
+        row = rows[each.block]
+        sides = {"amount": each.amount, "storage": each.storage, "base": base, "out": row}
+        sides |= {"current": rows.get(CURRENT, row), "carried": each.valence * (CURRENT in rows)}
+        return sides | {"shared_storage": self.storage}
+
+    def subtracting(
+        self, flowing: Vector, stored: Vector, rows: Vector, sets_rows: bool = True
+    ) -> list[Launch]:
+        domain, potentials = self.domain, [n for n in (POTENTIAL, CROWDING) if n in flowing]
+        launches: list[Launch] = [partial(domain.exchange, flowing[name]) for name in potentials]
+        for each in self.coupled:
+            row, name = rows[each.block], each.block
+            sides = self._sides(each, rows, 0.0 if sets_rows else row)
+            if stored is not flowing:  # The kernel takes both terms from one vector.
+                launches.append(domain.multiplying(row, each.amount, stored[name], scale=-1.0))
+                sides |= {"base": row, "storage": 0.0, "shared_storage": 0.0}
+            sides |= {"potential": flowing[POTENTIAL], "crowding": flowing[CROWDING]}
+            sides |= {"change": flowing[name], "valence": each.valence, **each.faces}
+            launches.append(
+                domain.bind("linear_outflow", **sides, fluid=self.problem.geometry.fluid)
+            )
+            for reservoir in each.species.reservoirs:
+                call = reservoir.draining(flowing, row, sides["current"], sides["carried"])
+                launches.append(domain.bind(call.kernel, None, call.box, **call.arguments))
+        return launches
+
+    def find_scales(self, state: State) -> list[float]:
+        """Sets each reacting species' `scale`, and returns its largest c as a share of that."""
+        calls = [Call("statistics", {"x": state[each.block]}) for each in self.reacting]
+        most = np.array([totals[3] for totals in self.domain.measure_all(calls)])
+        baths = [max([0.0, *(r.highest for r in s.species.reservoirs)]) for s in self.reacting]
+        scales = np.maximum(most, baths)
+        scales = np.maximum(scales, self.domain.epsilon ** (1 / 3) * (scales.max() or 1.0))
+        for each, scale in zip(self.reacting, scales.tolist(), strict=True):
+            each.scale = scale
+        return list(most / scales)
+
+    def weights(self, point: Linearisation, scratch: Array) -> Weights:
+        """An ion counts by its share of its cell's ions, as long as those screen at all."""
+        domain, found = self.domain, {}
+        floor = self.problem.electrostatics.least_kappa / max(domain.mesh.size) ** 2
+        domain.combine(
+            scratch, (floor, 1.0), *[(1.0, s.density) for s in self.coupled if s.valence]
+        )
+        own = domain.own(scratch)
+        own[...] = 1 / own
+        for each in self.coupled:
+            weight = scratch if each.valence else each.volume
+            if each.norm is not None:  # A trace that reacts counts as much as the salt.
+                weight = each.norm
+                domain.combine(weight, (1 / each.scale, 1.0), (float(bool(each.valence)), scratch))
+            found[each.block] = each.density, weight
+        return found
+
+    @contextmanager
+    def damping(self, step: Vector) -> Iterator[Vector]:
+        """Cuts the Boltzmann part of a step in psi to its logarithm; see `damp_local`."""
+        domain, charged = self.domain, self.coupled * self.moves_potential
+        with domain.work.borrow(2) as (local, kept):
+            local.fill(0)
+            for each in charged:
+                domain.multiplying(local, each.density, step[each.block], local, each.valence)()
+            domain.combine(kept, *[(each.valence**2, each.density) for each in charged])
+            potential = step[POTENTIAL]
+            (self._longest,) = domain.measure(
+                "damp_local", gain=local, screening=kept, potential=potential
+            )
+            if self.moves_potential:
+                domain.combine(potential, (1.0, potential), (-1.0, local), (1.0, kept))
+            yield Vector(step | {BOLTZMANN: local, _DAMPED: kept})
+
+    def step_limit(self, point: Linearisation, step: Vector) -> float:
+        return LONGEST_STEP / max(self._longest / point.unit, LONGEST_STEP)
+
+    def update(self, state: State, step: Vector, share: float) -> None:
+        parts = {"local": step[BOLTZMANN], "kept": step[_DAMPED], "share": share}
+        for each in self.coupled:
+            ion = {"density": state[each.block], "change": step[each.block], **parts}
+            deepest = _DEEPEST_FALL * each.species.reacts
+            self.domain.launch("change_density", **ion, valence=each.valence, deepest=deepest)

@@ -1,0 +1,167 @@
+"""The potential of a terminal with a given current is an unknown. Its row is that current:
+
+    charge - previous charge + dt conduction = dt current
+
+A steady terminal that passes ions has no charge term. One that blocks them stays uncharged.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from gpu_pnp.backends.base import HostArray, Launch
+from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.model import Model
+from gpu_pnp.equations.equation import Equation, Linearisation
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.vector import TERMINALS, Block, Vector
+from gpu_pnp.errors import NoSolution, SolverError
+
+_WIDEST_SEARCH = 1024.0  # in kT, from the potential beside a terminal
+
+
+def conducting_terminals(model: Model) -> set[int]:
+    """Returns the places of those where a reservoir or a reaction lets charge through."""
+    walls = {
+        n for n, w in enumerate(model.walls) if any(model.ions[i].valence for i in w.reservoirs)
+    }
+    return walls.union(*(law.terminals for law in model.reactions if law.electrons))
+
+
+def require_steady_currents(model: Model) -> None:
+    conducting = conducting_terminals(model)
+    given_fluxes = {n for n, wall in enumerate(model.walls) if wall.fluxes}
+    for slot, current in model.currents.items():
+        has_way_back = conducting.difference(model.currents) or given_fluxes
+        floats = current.constant == 0 and slot not in given_fluxes
+        if not (has_way_back if slot in conducting else floats):
+            fault = (
+                "a steady current needs a reservoir here or a reaction, and one elsewhere with "
+                "a potential. Give this a potential, or use `run`."
+            )
+            raise CaseError([(current.key, fault)])
+
+
+class TerminalCurrents(Equation):
+    """A row for each terminal in `slots`. Tables are by terminal, with zeros for the others."""
+
+    def __init__(self, problem: Problem, slots: Sequence[int]) -> None:
+        super().__init__(problem)
+        count, self.slots = len(problem.model.terminals), list(slots)
+        self.unknowns = [Block(TERMINALS, (count,))]
+        self._electrostatics, self._terminals = problem.electrostatics, problem.terminals
+        self._terms = [each for each in problem.flows.terms if each.slot in slots]
+        self._per_volume = np.isin(np.arange(count), slots) / problem.mesh.integral(1.0)
+        self._blocks = ~np.isin(np.arange(count), list(conducting_terminals(problem.model)))
+
+    def given(self, at: Conditions) -> HostArray:
+        currents = np.zeros(len(self._terminals))
+        for slot, each in self.problem.model.currents.items():
+            currents[slot] = each.uniform_value(at.time)
+            if not np.isfinite(currents[slot]):
+                raise CaseError([(each.key, f"is not finite at t = {at.time:.6g}.")])
+        return at.ramp * currents
+
+    def storage(self, at: Conditions) -> HostArray:
+        return np.asarray(1.0 * (self._blocks | (not at.is_steady)))
+
+    def terms(self, state: State, at: Conditions, inflow: HostArray) -> HostArray:
+        """Returns the three terms whose sum is the residual: given, conducted and stored."""
+        stored = self._electrostatics.charges(state, at, self.slots)
+        stored -= 0.0 if at.is_steady else at.start.charges
+        given, conducted = at.dt * self.given(at), at.dt * (self.problem.valences @ inflow)
+        return np.asarray([given, -conducted, -self.storage(at) * stored] * self._per_volume)
+
+    def linearise(self, point: Linearisation) -> None:
+        at, self._at = point.at, point.at
+        self._values = self.terms(point.state, at, point.flows.inflow)
+        point.residual[TERMINALS][...] = self._values.sum(axis=0)
+        # This is about what 1 kT across the half cell before a terminal would add to its row.
+        conduction = at.dt * (abs(self.problem.valences) @ point.flows.gross)
+        self.stiffness = (
+            conduction + self.storage(at) * self._electrostatics.contact_capacitances
+        ) * self._per_volume
+        self.noise = point.round_off * point.unit * self.stiffness
+
+    def loading(self, change: Vector) -> list[Launch]:
+        """Returns launches that put a change's terminal potentials where the kernels read them."""
+
+        def load(slot: int) -> None:
+            self._terminals[slot].rise.fill(change[TERMINALS][slot])
+
+        return [partial(load, slot) for slot in self.slots if TERMINALS in change]
+
+    def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
+        def subtract() -> None:
+            problem, at = self.problem, self._at
+            inflow = problem.flows.change_of_inflow(flowing, self._terms, at.dt)
+            charging = self.storage(at) * self._electrostatics.change_of_charges(stored, self.slots)
+            change = at.dt * (problem.valences @ inflow) + charging
+            rows[TERMINALS][...] = -change * self._per_volume
+
+        return [subtract] * (TERMINALS in flowing)
+
+    def excess(self, point: Linearisation, error: Vector, tolerance: float) -> float:
+        """A current of zero has no size of its own, so it counts against the opposing flows."""
+        tolerances = self.problem.tolerances
+        share = max(tolerance, tolerances.current_factor * tolerances.newton)
+        allowed = share * abs(self._values).sum(axis=0)
+        # The rounding of a closed pore's charge may leave more than `noise`, but seldom does.
+        allowed += (
+            self.noise if point.is_improving else point.round_off * point.unit * self.stiffness
+        )
+        allowed += tolerance * self.stiffness * (self._values[0] == 0)
+        return float((abs(self._values.sum(axis=0)) / np.maximum(allowed, 1e-300)).max())
+
+    def project(self, point: Linearisation) -> None:
+        """Moves each potential within its round-off, so that its charge meets the current."""
+        capacitances = self.storage(point.at) * self._electrostatics.contact_capacitances
+        missing = self.problem.mesh.integral(self._values.sum(axis=0))
+        is_near = abs(missing) < point.round_off * capacitances
+        point.state[TERMINALS] += is_near * missing / np.where(is_near, capacitances, 1.0)
+
+    def start(self, state: State, at: Conditions) -> None:
+        """Sets each potential to that at which a frozen fluid would pass the given current.
+
+        That is its rest potential, plus the overpotential of its kinetics. If no potential would
+        do, it is the rest potential alone. In time, only a terminal with reactions needs this.
+        """
+        from scipy.optimize import brentq
+
+        def row(potential: float, slot: int, first_term: int) -> float:
+            state[TERMINALS][slot] = potential
+            inflow = self.problem.flows.of(state, at, self._terms).inflow
+            return float(self.terms(state, at, inflow)[first_term:, slot].sum())
+
+        reacting = {each.slot for each in self.problem.reactions}
+        for slot in (each for each in self.slots if at.is_steady or each in reacting):
+            found = beside = self._electrostatics.potential_beside(slot, state, at)
+            for first_term in (1, 0):  # first without the given current, and then with it
+                sign, reach = np.sign(row(beside, slot, first_term)), 1.0
+                while (
+                    reach <= _WIDEST_SEARCH
+                    and sign * row(beside + sign * reach, slot, first_term) > 0
+                ):
+                    reach *= 4
+                if sign and sign * row(beside + sign * reach, slot, first_term) < 0:
+                    found = brentq(row, beside, beside + sign * reach, (slot, first_term), 1e-9)
+            state[TERMINALS][slot] = found
+
+
+@contextmanager
+def explain_unmet_currents(model: Model) -> Iterator[None]:
+    """A current beyond the limiting one shows as an iteration that runs away or stalls."""
+    try:
+        yield
+    except SolverError as error:
+        conducting = conducting_terminals(model)
+        keys = [c.key for n, c in model.currents.items() if n in conducting and c.constant != 0]
+        if not keys or isinstance(error, NoSolution):
+            raise
+        raise SolverError(
+            f"no potential was found that passes {' and '.join(keys)}. It may be beyond the "
+            "limiting current; lower it."
+        ) from None

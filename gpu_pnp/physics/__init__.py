@@ -1,1 +1,0 @@
-"""Transport and Poisson on the grid, in dimensionless arrays."""

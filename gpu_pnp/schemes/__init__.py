@@ -1,1 +1,0 @@
-"""Time schemes, step control and steady states."""

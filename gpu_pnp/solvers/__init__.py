@@ -1,0 +1,1 @@
+"""What solves the equations: Newton, GMRES, preconditioners, continuation, linear response."""

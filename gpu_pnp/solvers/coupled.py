@@ -1,0 +1,91 @@
+"""Puts a `System`, Newton's method and its two preconditioners together."""
+
+import gc
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from gpu_pnp.equations.flows import Flows
+from gpu_pnp.equations.ledger import Ledger
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.system import System
+from gpu_pnp.solvers.bordered import BorderedSolver
+from gpu_pnp.solvers.convergence import ConvergenceTest, Patience
+from gpu_pnp.solvers.krylov import KrylovSolver
+from gpu_pnp.solvers.newton import Newton
+from gpu_pnp.solvers.projection import Projection
+
+Observer = Callable[[float], None]  # It is told the error of each Newton iteration, in kT.
+PATIENCE = Patience()
+_EASY = 8  # Newton iterations. After a solve that takes more, a continuation should not speed up.
+
+
+class CoupledSolver:
+    """Solves backward Euler steps and steady states. `initial` is the state at t = 0."""
+
+    def __init__(self, problem: Problem, initial: State, moves_potential: bool = True) -> None:
+        self._problem, self._moves_potential = problem, moves_potential
+        self.ledger = Ledger(problem, initial)
+        self.iterations = 0  # of every linear solve so far; a multigrid cycle counts as one
+        self.newton_iterations, self.was_easy = 0, True
+        self.observer: Observer | None = None
+
+    @cached_property
+    def system(self) -> System:
+        return System(self._problem, self.ledger, self._moves_potential)
+
+    @cached_property
+    def _linear(self) -> KrylovSolver:
+        system = self.system
+        return (
+            BorderedSolver(system, system.terminals) if system.terminals else KrylovSolver(system)
+        )
+
+    def release_memory(self) -> None:
+        for name in ("system", "_linear"):
+            vars(self).pop(name, None)
+        gc.collect()  # Their parts refer to each other.
+
+    def forget(self) -> None:
+        """Makes the next solve independent of those before it, as it would be after resuming."""
+        if "_linear" in vars(self):
+            self._linear.forget()
+
+    def _observe(self, error: float) -> None:
+        self.newton_iterations += 1
+        if self.observer is not None:
+            self.observer(error)
+
+    def solve(
+        self, state: State, at: Conditions, tolerance: float, patience: Patience | None = None
+    ) -> Flows:
+        """`state` holds the guess, and then the answer. `tolerance` is in kT; 0 is the finest."""
+        problem, system, linear = self._problem, self.system, self._linear
+        if system.terminals and (at.is_steady or not at.start.charges.any()):
+            system.terminals.start(state, at)
+        is_cold, cycles = at.is_steady and not self.newton_iterations, linear.cycles
+        projection = Projection(
+            system, state, at, max(tolerance, problem.tolerances.newton), is_cold
+        )
+        test = ConvergenceTest("the nonlinear iteration", patience or PATIENCE)
+        try:
+            point = Newton(system, linear).solve(
+                state, at, tolerance, projection, test, self._observe
+            )
+            flows = projection.finish(point)
+        except BaseException:
+            linear.forget()
+            raise
+        finally:
+            self.iterations += projection.iterations + linear.cycles - cycles
+        self.was_easy = test.iterations <= _EASY
+        state.gained = at.gained if isinstance(at.gained, np.ndarray) else None
+        if self._moves_potential:
+            if not problem.model.grounded:
+                problem.electrostatics.require_neutral(state, at)
+                problem.geometry.measures.remove_mean(state.potential)
+            problem.electrostatics.fill_conductors(state, at)
+            state.charges = problem.electrostatics.charges(state, at, list(problem.model.currents))
+        return flows

@@ -1,0 +1,205 @@
+"""Steady states: backward Euler steps so long that nothing of the start is left but its mass."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.case.faults import CaseError
+from gpu_pnp.equations.coefficients import GridSpecies
+from gpu_pnp.equations.depletion import used_up
+from gpu_pnp.equations.diagnostics import Report, diagnose
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions, State, Storage
+from gpu_pnp.equations.terminals import explain_unmet_currents, require_steady_currents
+from gpu_pnp.equations.tolerances import ROUGH
+from gpu_pnp.errors import NoSolution, SolverError
+from gpu_pnp.solvers.continuation import Continuation, Strides
+from gpu_pnp.solvers.convergence import Patience
+from gpu_pnp.solvers.coupled import CoupledSolver, Observer
+
+_NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}  # It only keeps a solid cell from 0 / 0.
+_SEALED_STEP = 1e5  # in diffusion times of the box. Each such step gains five digits.
+_ENDLESS = 1e-13  # times such a step's storage, which still keeps a species that nothing moves
+_MOST_REPEATS = 8
+_FIRST_RAMP = 1.0  # in kT. It is short, since only the later stages have a secant to follow.
+_RAMP_GROWTH = 3.0
+_CURRENT_DRIVE = 10.0  # in kT. A given current is ramped as if it needed at least this much.
+_LEAST_RAMP = (
+    1e-3  # of the first stride. At no current at all, an irreversible reaction has no end.
+)
+_WARM_PATIENCE = Patience(strayed=2)  # A cold start is cheaper than a warm one that strays.
+
+
+class SteadySolver:
+    """div N = source for each species, with Poisson's equation. The answer is left in `state`."""
+
+    def __init__(self, problem: Problem) -> None:
+        if timed := problem.model.timed_keys:
+            raise CaseError((key, "depends on t, so there is no steady state.") for key in timed)
+        self.start = problem.initial_densities()  # It says what each sealed pore holds.
+        self.problem, self.coupled = problem, CoupledSolver(problem, self.start)
+        self.state = problem.new_state()
+        speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
+        self._crossing_time = max(problem.mesh.size) ** 2 / min(speeds)
+        if in_fluid := [each for each in problem.reactions if each.terminal is None]:
+            densities = (self.start.densities[n] for n in problem.model.reacting)
+            most = max(problem.domain.statistics(each).most for each in densities) or 1.0
+            times = [1 / speed for each in in_fluid if (speed := each.speed(most)) > 0]
+            self._crossing_time = max([self._crossing_time, *times])
+        dt = problem.mesh.narrowest**2 / max(speeds)
+        self._sealed_storage, self._needs_repeats = dt / (_SEALED_STEP * self._crossing_time), False
+        self._storage_fields: dict[bytes, Array] = {}  # Species with the same pores share one.
+        storage = tuple(self._storage(each) for each in problem.species)
+        self.conditions = Conditions(0.0, dt, self.start, storage, is_steady=True)
+
+    def _storage(self, species: GridSpecies) -> Storage:
+        """A pore with a reservoir needs no storage, and one that nothing enters is at equilibrium.
+
+        Only a sealed pore with sources or given fluxes needs real steps, to keep its mass.
+        """
+        problem, ledger, driven = self.problem, self.coupled.ledger, species.is_supplied
+        none, sealed = _NO_STORAGE[problem.domain.real.name], ledger.sealed[species.index]
+        if species.reacts:
+            is_stuck = any(problem.species[n].slowest == 0 for n in problem.model.reacting)
+            self._needs_repeats |= is_stuck
+            return Storage(self._sealed_storage * (1 if is_stuck else _ENDLESS))
+        held = np.where(sealed, ledger.initial[species.index], np.nan)
+        totals = self._sealed_storage * held if driven or species.closed else None
+        if species.slowest == 0 or (driven and sealed.all()):
+            self._needs_repeats = True
+            return Storage(self._sealed_storage, totals=totals)
+        if sealed.all():
+            return Storage(at_equilibrium=1.0 * sealed, totals=held)
+        if not sealed[1:].any():
+            return Storage(none)
+        self._needs_repeats |= driven
+        weights = np.where(sealed, self._sealed_storage if driven else 1.0, none)
+        if (field := self._storage_fields.get(weights.tobytes())) is None:
+            field = self._storage_fields[weights.tobytes()] = problem.domain.field()
+            problem.pores.adjust(field, 0.0, weights)
+        return Storage(none, field, None if driven else 1.0 * sealed, totals)
+
+    def solve(self, warm: bool = False, observer: Observer | None = None) -> Report:
+        """With `warm`, `state` holds a guess. A cold start follows if that strays or fails."""
+        problem, coupled, reacting = self.problem, self.coupled, self.coupled.system.reacting_pores
+        slowest_change = problem.tolerances.steady_change / (_SEALED_STEP * self._crossing_time)
+        for species in (each for each in problem.species if not each.reacts):
+            coupled.ledger.require_balance(species, slowest_change)
+        if reacting:
+            reacting.require_balance()
+        require_steady_currents(problem.model)
+        coupled.observer = observer
+        if not (warm and self._attempt(1.0, _WARM_PATIENCE)):
+            self._solve_from_cold()
+        if self._needs_repeats:
+            self._repeat()
+        if reacting:
+            reacting.require_one_end()
+        found = diagnose(problem, self.state, self.state, 0.0)
+        return Report(math.inf, found, self.flows.inflow, self.flows.rates, coupled.iterations)
+
+    def _converge(self, ramp: float, patience: Patience | None = None) -> None:
+        """Short of the whole applied potential, the answer only serves as a guess."""
+        at, tolerance = replace(self.conditions, ramp=ramp), ROUGH if ramp < 1 else 0.0
+        try:
+            with self.problem.domain.work.including(self.start.potential):  # No solve reads it.
+                self.flows = self.coupled.solve(self.state, at, tolerance, patience)
+        finally:
+            self.start.potential.fill(0)
+
+    def _attempt(self, ramp: float, patience: Patience | None = None) -> bool:
+        try:
+            self._converge(ramp, patience)
+        except NoSolution:
+            raise
+        except SolverError:
+            return False
+        return True
+
+    def _solve_from_cold(self) -> None:
+        try:
+            with explain_unmet_currents(self.problem.model):
+                self._ramp_up()
+        except SolverError as error:
+            walls = [wall for each in self.problem.species for wall in each.loose_walls]
+            if not walls or isinstance(error, NoSolution):
+                raise
+            raise SolverError(
+                f"{error} boundary.{walls[0]} has a reservoir but no potential, which can "
+                "leave the steady state all but undetermined. Give it a potential."
+            ) from None
+
+    def _ramp_up(self) -> None:
+        """Goes from no applied potential or current to all, in stages as long as will converge."""
+        largest, first = self.problem.electrostatics.largest_applied(self.conditions), 0.0
+        self.state.copy_from(self.start)
+        if any(each.constant != 0 for each in self.problem.model.currents.values()):
+            if largest <= _FIRST_RAMP and self._attempt(1.0, _WARM_PATIENCE):
+                return
+            self.state.copy_from(self.start)
+            largest = max(largest, _CURRENT_DRIVE)
+            first = _LEAST_RAMP * _FIRST_RAMP / largest
+        first = first if largest > _FIRST_RAMP else 1.0
+        if not self._attempt(first):
+            self._follow_in_time(first, self.start)
+
+        def stage(ramp: float, stride: float, last: State) -> float:
+            if stride > strides.shortest:
+                self._converge(ramp)
+            elif not self._attempt(ramp):
+                self._follow_in_time(ramp, last)
+                return 1.0
+            return _RAMP_GROWTH if self.coupled.was_easy else 1.0
+
+        if first < 1:
+            strides = Strides(_FIRST_RAMP / largest, _RAMP_GROWTH, shortest=_FIRST_RAMP / largest)
+            Continuation(reach=math.inf).follow(self.state, (first, 1.0), strides, stage)
+
+    def _follow_in_time(self, ramp: float, start: State) -> None:
+        """Takes ever longer real steps. That is slower, but it converges from anywhere."""
+        problem, state = self.problem, self.state
+
+        def step(time: float, dt: float, last: State) -> float:
+            at = replace(self.coupled.ledger.step(last, 0.0, dt), ramp=ramp)
+            self.coupled.solve(state, at, ROUGH / 10)
+            for species in problem.species:
+                if where := used_up(problem, species, state[species.block], 0.0):
+                    raise NoSolution(
+                        f"{where}, so its flux there is beyond the limiting current. "
+                        "Lower the flux."
+                    )
+            return 4.0
+
+        state.copy_from(start)
+        dt = min(problem.relaxation_time(state, 0.0), self._crossing_time)
+        strides, span = Strides(dt, cut=10, most_failures=12), (0.0, 130 * self._crossing_time)
+        try:
+            Continuation(reach=0).follow(state, span, strides, step)
+        except NoSolution as error:
+            raise NoSolution(f"there is no steady state: {error}") from None
+        except SolverError as error:
+            where = f"at {ramp:.0%} of the applied potentials, " * (ramp < 1)
+            raise type(error)(f"no steady state was found: {where}{error}") from None
+        self._converge(ramp)
+
+    def _repeat(self) -> None:
+        """Where a step is only very long, it is repeated until nothing changes."""
+        domain, allowed = self.problem.domain, self.problem.tolerances.steady_change
+        for _ in range(_MOST_REPEATS):
+            self.start.copy_from(self.state)
+            self._converge(1.0)
+            unsettled = []
+            for species in self.problem.species:
+                new, old = self.state[species.block], self.start[species.block]
+                with domain.work.borrow() as (change,):
+                    domain.combine(change, (1.0, new), (-1.0, old))
+                    moved = domain.statistics(change).magnitudes
+                unsettled += [species.name] * (moved > allowed * domain.statistics(new).magnitudes)
+            if not unsettled:
+                return
+        raise SolverError(
+            f"there is no steady state: {', '.join(unsettled)} keeps changing. Where no reservoir "
+            "reaches, sources and boundary fluxes must add up to zero."
+        )

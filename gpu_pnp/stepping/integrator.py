@@ -1,0 +1,173 @@
+"""Advances a problem one accepted step at a time. A failed step leaves the last state intact."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from gpu_pnp.backends.base import Array
+from gpu_pnp.case.model import Schedule
+from gpu_pnp.equations.depletion import require_ions_at_walls
+from gpu_pnp.equations.diagnostics import Diagnostics, Report, diagnose
+from gpu_pnp.equations.fluxes import require_finite
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import Conditions
+from gpu_pnp.equations.terminals import explain_unmet_currents
+from gpu_pnp.equations.vector import TERMINALS
+from gpu_pnp.errors import NoSolution, SolverError
+from gpu_pnp.solvers.coupled import CoupledSolver
+from gpu_pnp.solvers.superposition import FieldSolver
+from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, fixed_step
+from gpu_pnp.stepping.edges import Edges
+from gpu_pnp.stepping.schemes import Interval, Outcome, SecondOrder, TwoStage, make_scheme
+
+_MOST_RETRIES = 30
+_SHORTEST_STEP = 1e-13  # as a share of the time reached
+
+
+class Integrator:
+    """Steps `now` along a schedule. `before` is the state one step earlier."""
+
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        self.problem, self.schedule = problem, schedule
+        self.now, self.before = problem.initial_densities(), problem.new_state()
+        # After a step of no length from no charge, a terminal with a given current still has none.
+        nothing = np.zeros((len(problem.species), len(problem.terminals)))
+        FieldSolver(problem).solve(self.now, Conditions(0.0, 0.0, self.before), nothing)
+        self.now.charges = self.before.charges
+        self.solver = CoupledSolver(problem, self.now, schedule.scheme != "semi-implicit")
+        self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
+        self.control: StepControl | None = None
+        self.report: Report
+        self.steps = 0
+        self.last_dt = 0.0  # It is zero when `before` holds no earlier state.
+        self._edges = Edges(problem.model, schedule)
+        self.forced_at = 0.0  # when `now` took the case's values; see `Plan`
+        self._restart(0.0)
+        if schedule.dt is None and isinstance(self.scheme, TwoStage):
+            self.control = StepControl(problem, schedule, self.scheme, self._edges)
+            self.control.start(self.now, 0.0, self.report.diagnostics)
+
+    @property
+    def fields(self) -> list[Array]:
+        """These and the `scalars` are all that the next step depends on."""
+        return self.now.fields + (self.before.fields if self.last_dt else [])
+
+    @property
+    def scalars(self) -> dict[str, Any]:
+        """Checkpoints store this plain data, so its keys are part of the result format."""
+        rare: dict[str, Any] = {}
+        if (gained := self.now.gained) is not None and gained.any():
+            rare["gained"] = gained.tolist()
+        if self.forced_at != self.report.time:
+            rare["forced_at"] = self.forced_at
+        if self.problem.reactions:
+            rare["rates"] = self.report.rates.tolist()
+        if slots := list(self.problem.model.currents):
+            rare["levels"] = self.now[TERMINALS][slots].tolist()
+            rare["earlier_levels"] = self.before[TERMINALS][slots].tolist()
+            rare["charges"] = self.now.charges[slots].tolist()
+        return rare | {
+            "charging": np.asarray(self.report.charging).tolist(),
+            "time": self.report.time,
+            "last_dt": self.last_dt,
+            "control": self.control and asdict(self.control.memory),
+            "inflow": self.report.inflow.tolist(),
+            "iterations": self.report.iterations,
+        }
+
+    def restore(
+        self, steps: int, scalars: dict[str, Any], load: Callable[[list[Array]], None]
+    ) -> None:
+        """Carries on from saved `scalars`. `load` fills the saved `fields`."""
+        self.steps, self.last_dt = steps, scalars["last_dt"]
+        load(self.fields)
+        self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
+        if slots := list(self.problem.model.currents):
+            self.now[TERMINALS][slots] = scalars["levels"]
+            self.before[TERMINALS][slots] = scalars.get("earlier_levels", scalars["levels"])
+            self.now.charges = np.zeros(len(self.problem.terminals))
+            self.now.charges[slots] = scalars["charges"]
+        self.forced_at = scalars.get("forced_at", scalars["time"])
+        self._restart(scalars["time"])
+        saved: dict[str, Any] = {
+            name: np.array(scalars[name])
+            for name in ("inflow", "charging", "rates")
+            if name in scalars
+        }
+        self.report = replace(self.report, iterations=scalars["iterations"], **saved)
+        if self.control is not None and scalars["control"] is not None:
+            self.control.memory = ControlMemory(**scalars["control"])
+
+    def _restart(self, time: float) -> None:
+        """Takes `now` as the state at `time`, with no step behind it."""
+        self.moved_in = self.now, Conditions(self.forced_at)
+        found = diagnose(self.problem, self.now, self.now, self.forced_at)
+        flows = self.problem.flows.of(*self.moved_in)
+        for species in self.problem.species:
+            require_finite(species, flows.gross[species.index].sum())
+        self.report = Report(time, found, flows.inflow, flows.rates, 0)
+
+    def advance(self) -> Report:
+        time, spent = self.report.time, self.solver.iterations
+        self.moved_in = self.now, Conditions(self.forced_at)  # The step overwrites the older field.
+        with explain_unmet_currents(self.problem.model):
+            if self.control is not None:
+                plan, outcome, found = self._automatic(self.control, time)
+            else:
+                assert self.schedule.dt is not None
+                plan = fixed_step(self.schedule, self._edges, self.schedule.dt, time)
+                guess = self._extrapolation(plan.dt) * self.scheme.extrapolates
+                interval = Interval(self.forced_at, plan.forced_at, plan.dt, guess)
+                outcome, found = self._attempt(interval)
+        require_ions_at_walls(self.problem, self.before, found, plan.forced_at)
+        self.now, self.before = self.before, self.now
+        self.moved_in, self.last_dt, self.forced_at = outcome.moved_in, plan.dt, plan.forced_at
+        self.steps += 1
+        iterations = self.solver.iterations - spent
+        charging = (found.charge - self.report.diagnostics.charge) / plan.dt
+        inflow, _, rates = outcome.flows
+        self.report = Report(
+            plan.end, found, inflow, rates, iterations, outcome.first_order, charging
+        )
+        return self.report
+
+    def _extrapolation(self, dt: float) -> float:
+        return dt / self.last_dt if dt <= 10 * self.last_dt else 0.0
+
+    def _attempt(self, interval: Interval) -> tuple[Outcome, Diagnostics]:
+        now, target, scheme = self.now, self.before, self.scheme
+        self.last_dt = 0.0
+        self.solver.forget()
+        outcome = scheme.step(now, target, target, interval)
+        found = diagnose(self.problem, target, now, interval.end)
+        if isinstance(scheme, SecondOrder) and not outcome.first_order and self.energy_rose(found):
+            outcome = scheme.finish_first_order(now, target, interval)
+            found = diagnose(self.problem, target, now, interval.end)
+        return outcome, found
+
+    def energy_rose(self, found: Diagnostics) -> bool:
+        rise = found.energy - self.report.diagnostics.energy
+        return self.problem.model.dissipates and rise > found.energy_noise
+
+    def _automatic(self, control: StepControl, time: float) -> tuple[Plan, Outcome, Diagnostics]:
+        cause = SolverError("its error stays above time.tolerance. Raise that, or set time.dt.")
+        for _ in range(_MOST_RETRIES):
+            _, dt, end = plan = control.propose(self.now, time)
+            if control.memory.dt <= _SHORTEST_STEP * time:
+                break
+            interval = Interval(
+                self.forced_at, end, dt, self._extrapolation(dt), control.nonlinear_tolerance, True
+            )
+            try:
+                outcome, found = self._attempt(interval)
+            except NoSolution:
+                raise
+            except SolverError as error:
+                cause, control.memory.dt = type(error)(str(error)), dt / 5  # This frees its frames.
+                continue
+            if control.judge(self.now, self.before, dt, self.report.diagnostics, found):
+                return plan, outcome, found
+        shown = self.problem.model.show(dt, "time")
+        raise type(cause)(f"no step succeeds, down to dt = {shown}: {cause}")
