@@ -1,6 +1,7 @@
 """Seeded random devices that have a steady state, to find where the nonlinear solver fails.
 
-python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic] [--reactions]
+python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic]
+    [--reactions] [--currents]
 """
 
 import argparse
@@ -135,6 +136,43 @@ def reacting_device(seed: int) -> pnp.Case:
     return case.updated(changes | {"reaction": reactions})
 
 
+def driven_by_current(case: pnp.Case, solved: SteadyState, seed: int) -> pnp.Case | None:
+    """Gives one terminal the current that it passed at its potential, and shifts all potentials.
+
+    A terminal that blocks the ions floats instead, unless it is all that holds the potential.
+    """
+    random, low, high = np.random.default_rng([seed, 2]), *case.boundary.values()
+    conducts = low.concentration or any(each.on for each in case.reaction)
+    if low.potential is None or (conducts and not high.concentration):
+        return None
+    name, other = ("x_high", "x_low") if conducts and random.random() < 0.3 else ("x_low", "x_high")
+    current = solved.current[name] if abs(solved.current[name]) > solved.current_noise else 0.0
+    offset = random.choice([0, 1]) * random.uniform(-100, 100)
+    changes = {f"boundary.{name}.potential": None, f"boundary.{name}.current": current}
+    return case.updated(
+        changes | {f"boundary.{other}.potential": case.boundary[other].potential + offset}
+    )
+
+
+def _passes_its_current(driven: SteadyState, solved: SteadyState) -> str:
+    """The driven device must have the same current, and the same bias as far as that tells it."""
+    ((name, given),) = (
+        (n, w.current) for n, w in driven.case.boundary.items() if w.potential is None
+    )
+    noise = max(driven.current_noise, solved.current_noise)
+    if abs(driven.current[name] - given) > 1e-6 * abs(given) + 100 * noise:
+        return f"wrong current: {driven.current[name]:.9g} for {given:.9g}"
+    potentials = solved.terminal_potential, driven.terminal_potential
+    bias, found = (each["x_low"] - each["x_high"] for each in potentials)
+    if abs(given) <= 1e6 * noise or abs(found - bias) <= 1e-4 * max(abs(bias), 1):
+        return "solved"
+    # On a plateau many biases pass the same current, so the one found is put to the test.
+    again = SteadyState(solved.case.updated({"boundary.x_low.potential": found}), "cpu")
+    again.solve()
+    is_same = abs(again.current[name] - given) <= 1e-5 * abs(given)
+    return "solved" if is_same else f"wrong bias: {found:.9g} for {bias:.9g}"
+
+
 def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     end = _LONG_RUN * max(steady.problem.mesh.size) ** 2
     time = {"end": end, "scheme": "implicit"}
@@ -157,7 +195,7 @@ def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     return f"disagree: by {gap:.1e}, with energies {steady.energy:.12g} and {sim.energy:.12g}"
 
 
-def trial(seed: int, run: str | None = None, reacts: bool = False) -> str:
+def trial(seed: int, run: str | None = None, reacts: bool = False, currents: bool = False) -> str:
     """The word "solved", or what went wrong and then a colon."""
     case = (reacting_device if reacts else device)(seed)
     with warnings.catch_warnings():
@@ -165,6 +203,15 @@ def trial(seed: int, run: str | None = None, reacts: bool = False) -> str:
         steady = SteadyState(case, "cpu")
         try:
             steady.solve()
+            if currents:
+                if (driven := driven_by_current(case, steady, seed)) is None:
+                    return "no terminal to drive"
+                case, solved, steady = driven, steady, SteadyState(driven, "cpu")
+                steady.solve()
+                if (outcome := _passes_its_current(steady, solved)) != "solved":
+                    return outcome
+        except pnp.InputError as error:
+            return "no path for a current" if "a path" in str(error) else f"refused: {error}"
         except pnp.SolverError as error:
             return f"steady failed: {error}"
         return _after_a_long_run(case, steady, run) if run else "solved"
@@ -178,12 +225,13 @@ def main() -> None:
         "--run", choices=["long-steps", "automatic"], help="compare with a long run"
     )
     parser.add_argument("--reactions", action="store_true")
+    parser.add_argument("--currents", action="store_true", help="give one terminal its current")
     options = parser.parse_args()
     outcomes: Counter[str] = Counter()
     for seed in range(options.seed, options.seed + options.count):
-        outcome = trial(seed, options.run, options.reactions)
+        outcome = trial(seed, options.run, options.reactions, options.currents)
         outcomes[outcome.partition(":")[0]] += 1
-        if outcome != "solved":
+        if ":" in outcome:
             print(seed, outcome, flush=True)
     print(", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common()))
 

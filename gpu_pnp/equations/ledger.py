@@ -4,9 +4,12 @@ In cells far wider than the Debye length, a pore's net charge is lost in the rou
 Here it never passes through that sum.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gpu_pnp.backends.base import HostArray
+from gpu_pnp.equations.boundaries import WallTerminal
 from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State, Storage
@@ -22,7 +25,9 @@ class Ledger:
     def __init__(self, problem: Problem, start: State) -> None:
         self._problem, self._domain, self._pores = problem, problem.domain, problem.pores
         self._rounding, valences = problem.tolerances.sum_rounding, problem.valences
-        self.sealed = np.array([self._is_sealed(each) for each in problem.species])
+        self.sealed = ~np.array(
+            [self.reached_from(r.terminal for r in s.reservoirs) for s in problem.species]
+        )
         self.takes_place = np.zeros((len(problem.reactions), self.sealed.shape[1]), bool)
         with self._domain.work.borrow() as (field,):
             for term, row in zip(problem.reactions, self.takes_place, strict=True):
@@ -44,12 +49,13 @@ class Ledger:
         self._given = np.where(abs(given) <= rounding, 0.0, given)
         self._given = np.append(self._given, in_box + (self._given - given).sum())
 
-    def _is_sealed(self, species: GridSpecies) -> HostArray:
+    def reached_from(self, walls: Iterable[WallTerminal]) -> HostArray:
+        """Returns whether each pore touches any of these walls."""
         with self._domain.work.borrow() as (area,):
             area.fill(0)
-            for reservoir in species.reservoirs:
-                reservoir.terminal.add_to(area, reservoir.terminal.open_area)
-            return np.asarray(self._pores.totals(area) == 0)
+            for wall in walls:
+                wall.add_to(area, wall.open_area)
+            return np.asarray(self._pores.totals(area) > 0)
 
     def _fixed_charge(self, time: float) -> HostArray:
         """Returns it for each pore, and then for the whole box."""

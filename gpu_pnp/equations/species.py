@@ -181,22 +181,25 @@ class SpeciesBalance(Equation):
             found[each.block] = each.density, weight
         return found
 
+    def find_boltzmann_part(self, step: Vector, part: Array, damped: Array) -> float:
+        """Also cuts that part to its logarithm, and returns the longest step in psi that is left."""
+        domain, charged = self.domain, self.coupled * self.moves_potential
+        part.fill(0)
+        for each in charged:
+            domain.multiplying(part, each.density, step[each.block], part, each.valence)()
+        domain.combine(damped, *[(each.valence**2, each.density) for each in charged])
+        return domain.measure("damp_local", gain=part, screening=damped, potential=step[POTENTIAL])[
+            0
+        ]
+
     @contextmanager
     def damping(self, step: Vector) -> Iterator[Vector]:
-        """Cuts the Boltzmann part of a step in psi to its logarithm; see `damp_local`."""
-        domain, charged = self.domain, self.coupled * self.moves_potential
-        with domain.work.borrow(2) as (local, kept):
-            local.fill(0)
-            for each in charged:
-                domain.multiplying(local, each.density, step[each.block], local, each.valence)()
-            domain.combine(kept, *[(each.valence**2, each.density) for each in charged])
-            potential = step[POTENTIAL]
-            (self._longest,) = domain.measure(
-                "damp_local", gain=local, screening=kept, potential=potential
-            )
+        """The Boltzmann part acts through an exponential, so only its damped form is taken."""
+        with self.domain.work.borrow(2) as (part, damped):
+            self._longest, potential = self.find_boltzmann_part(step, part, damped), step[POTENTIAL]
             if self.moves_potential:
-                domain.combine(potential, (1.0, potential), (-1.0, local), (1.0, kept))
-            yield Vector(step | {BOLTZMANN: local, _DAMPED: kept})
+                self.domain.combine(potential, (1.0, potential), (-1.0, part), (1.0, damped))
+            yield Vector(step | {BOLTZMANN: part, _DAMPED: damped})
 
     def step_limit(self, point: Linearisation, step: Vector) -> float:
         return LONGEST_STEP / max(self._longest / point.unit, LONGEST_STEP)

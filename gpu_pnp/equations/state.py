@@ -99,7 +99,9 @@ class Conditions:
     previous: State | None = None
     storage: tuple[Storage, ...] = ()  # by species; the default is a backward Euler step
     gained: HostArray | float = 0.0  # what each sealed pore has been given by `time`
-    ramp: float = 1.0  # the share of the applied potentials and currents, in a continuation
+    ramp: float = 1.0  # the share of the applied potentials, in a continuation
+    holds_terminals: bool = False  # whether those with a given current keep their potential instead
+    unmet: HostArray | float = 0.0  # what a continuation leaves in the rows of the given currents
     is_steady: bool = False
     lagged_time: float | None = None  # The semi-implicit scheme keeps the terminals as they were.
 

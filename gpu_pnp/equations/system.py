@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from gpu_pnp.backends.base import Array, Launch, in_turn
+from gpu_pnp.backends.base import Array, Launch
 from gpu_pnp.equations.equation import Equation, Linearisation, Weights
 from gpu_pnp.equations.ledger import Ledger
 from gpu_pnp.equations.poisson import Displacement, SpaceCharge
@@ -94,7 +94,6 @@ class System:
         return {k: v for each in self.equations for k, v in each.weights(point, scratch).items()}
 
     def excess(self, point: Linearisation, error: Vector, tolerance: float) -> float:
-        in_turn(self.terminals.loading(error) if self.terminals else [])()
         return max(each.excess(point, error, tolerance) for each in self.equations)
 
     def update(self, point: Linearisation, step: Vector) -> None:

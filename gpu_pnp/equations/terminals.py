@@ -5,21 +5,26 @@
 A steady terminal that passes ions has no charge term. One that blocks them stays uncharged.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 
-from gpu_pnp.backends.base import HostArray, Launch
+from gpu_pnp.backends.base import Array, HostArray, Launch
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.equation import Equation, Linearisation
+from gpu_pnp.equations.ledger import Ledger
 from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.species import SpeciesBalance
 from gpu_pnp.equations.state import Conditions, State
-from gpu_pnp.equations.vector import TERMINALS, Block, Vector
+from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vector
 from gpu_pnp.errors import NoSolution, SolverError
+from gpu_pnp.grid.domain import Call
 
+SPREAD = "spread of the row"
 _WIDEST_SEARCH = 1024.0  # in kT, from the potential beside a terminal
 
 
@@ -31,16 +36,25 @@ def conducting_terminals(model: Model) -> set[int]:
     return walls.union(*(law.terminals for law in model.reactions if law.electrons))
 
 
-def require_steady_currents(model: Model) -> None:
-    conducting = conducting_terminals(model)
-    given_fluxes = {n for n, wall in enumerate(model.walls) if wall.fluxes}
+def require_steady_currents(problem: Problem, ledger: Ledger) -> None:
+    """Refuses a given current that has no way back through the pores, unless it simply floats."""
+    model, conducting = problem.model, conducting_terminals(problem.model)
+    if not model.currents:
+        return
+    touches = np.zeros((len(model.terminals), ledger.sealed.shape[1]), bool)  # by pore
+    for term, pores in zip(problem.reactions, ledger.takes_place, strict=True):
+        touches[term.slot] |= pores & bool(term.law.electrons)
+    for opening in (each for ion in problem.species if ion.valence for each in ion.openings):
+        touches[opening.slot] |= ledger.reached_from([opening.terminal])
+    is_joined = ~np.isin(np.arange(len(touches)), list(model.currents))
+    for _ in model.currents:
+        is_joined |= (touches & touches[is_joined].any(axis=0)).any(axis=1)
     for slot, current in model.currents.items():
-        has_way_back = conducting.difference(model.currents) or given_fluxes
-        floats = current.constant == 0 and slot not in given_fluxes
-        if not (has_way_back if slot in conducting else floats):
+        floats = current.constant == 0 and not touches[slot].any()
+        if not (floats or (slot in conducting and is_joined[slot])):
             fault = (
-                "a steady current needs a reservoir here or a reaction, and one elsewhere with "
-                "a potential. Give this a potential, or use `run`."
+                "a steady current needs a reservoir here or a reaction, and a path through the "
+                "fluid to one with a potential. Give this a potential, or use `run`."
             )
             raise CaseError([(current.key, fault)])
 
@@ -63,7 +77,7 @@ class TerminalCurrents(Equation):
             currents[slot] = each.uniform_value(at.time)
             if not np.isfinite(currents[slot]):
                 raise CaseError([(each.key, f"is not finite at t = {at.time:.6g}.")])
-        return at.ramp * currents
+        return currents
 
     def storage(self, at: Conditions) -> HostArray:
         return np.asarray(1.0 * (self._blocks | (not at.is_steady)))
@@ -78,6 +92,7 @@ class TerminalCurrents(Equation):
     def linearise(self, point: Linearisation) -> None:
         at, self._at = point.at, point.at
         self._values = self.terms(point.state, at, point.flows.inflow)
+        self._values[0] -= at.unmet
         point.residual[TERMINALS][...] = self._values.sum(axis=0)
         # This is about what 1 kT across the half cell before a terminal would add to its row.
         conduction = at.dt * (abs(self.problem.valences) @ point.flows.gross)
@@ -104,10 +119,40 @@ class TerminalCurrents(Equation):
 
         return [subtract] * (TERMINALS in flowing)
 
+    def find_spread(self, slot: int, response: Vector, species: SpeciesBalance) -> None:
+        """Sets the SPREAD of the response to a terminal, which `spread_row` needs.
+
+        For a current it is the response of the ions' mean electrochemical potential. For the charge
+        of a steady terminal that blocks them, it is the part that falls across the double layer.
+        """
+        spread, is_current = response[SPREAD], not (self._at.is_steady and self._blocks[slot])
+        with self.domain.work.borrow() as (unused,):
+            species.find_boltzmann_part(response, spread, unused)
+        if is_current:
+            self.domain.combine(spread, (1.0, response[POTENTIAL]), (-1.0, spread))
+
+    def spread_row(self, slot: int, spread: Array, rows: Vector) -> float:
+        """Returns a terminal's row as measured across the device, and not on the terminal alone.
+
+        There it is a small difference of large terms, which every error in the fields would swamp.
+        So the cells' rows are added to it, weighted by `spread`.
+        """
+        storage, terms = float(self.storage(self._at)[slot]), [(1.0, rows[CURRENT])]
+        if self._at.is_steady and storage:
+            terms = [(1.0, rows[POTENTIAL])]
+        elif CURRENT not in rows:
+            terms = [(s.valence, rows[s.block]) for s in self.problem.species if s.block in rows]
+            terms.append((storage, rows[POTENTIAL]))
+        totals = self.domain.measure_all([Call("dot", {"x": spread, "y": row}) for _, row in terms])
+        added = (weight * total for (weight, _), (total,) in zip(terms, totals, strict=True))
+        return float(rows[TERMINALS][slot]) + math.fsum(added)
+
     def excess(self, point: Linearisation, error: Vector, tolerance: float) -> float:
         """A current of zero has no size of its own, so it counts against the opposing flows."""
+        if point.at.holds_terminals:
+            return 0.0
         tolerances = self.problem.tolerances
-        share = max(tolerance, tolerances.current_factor * tolerances.newton)
+        share = max(10 * tolerance, tolerances.current_factor * tolerances.newton)
         allowed = share * abs(self._values).sum(axis=0)
         # The rounding of a closed pore's charge may leave more than `noise`, but seldom does.
         allowed += (
@@ -120,8 +165,18 @@ class TerminalCurrents(Equation):
         """Moves each potential within its round-off, so that its charge meets the current."""
         capacitances = self.storage(point.at) * self._electrostatics.contact_capacitances
         missing = self.problem.mesh.integral(self._values.sum(axis=0))
-        is_near = abs(missing) < point.round_off * capacitances
+        is_near = abs(missing) < point.round_off * capacitances * (not point.at.holds_terminals)
         point.state[TERMINALS] += is_near * missing / np.where(is_near, capacitances, 1.0)
+
+    def bath_potential(self, state: State) -> float:
+        """Returns a guess of the fluid's potential, from the terminals whose own is given."""
+        model, at = self.problem.model, Conditions(0.0)
+        held = [each for each in self._terminals if each.is_held and each.slot not in self.slots]
+        conducting = [each for each in held if each.slot in conducting_terminals(model)] or held
+        totals = self.domain.measure_all([each.totals(state, at) for each in conducting])
+        formal = {slot: law.formal_potential for law in model.reactions for slot in law.terminals}
+        pairs = zip(conducting, totals, strict=True)
+        return float(np.mean([its[2] / its[3] - formal.get(each.slot, 0.0) for each, its in pairs]))
 
     def start(self, state: State, at: Conditions) -> None:
         """Sets each potential to that at which a frozen fluid would pass the given current.

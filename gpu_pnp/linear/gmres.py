@@ -24,29 +24,16 @@ def basis_size(cells: int) -> int:
 class Gmres:
     """Finds the x that makes |b - A x| least among b, A b, A A b, ..."""
 
-    def __init__(self, domain: Domain, count: int, scalars: int = 0) -> None:
-        """A vector has `count` fields, and then `scalars` values that every rank shares."""
+    def __init__(self, domain: Domain, count: int) -> None:
         self._domain, self._most = domain, basis_size(domain.total_cells)
         planes, *rest = domain.box.stored
-        # Ghost planes and the rest of the last plane are never written, so they add 0.
-        self._box = Box((count * planes + math.ceil(scalars / math.prod(rest)), *rest))
+        self._box = Box((count * planes, *rest))  # ghost planes are never written, so they add 0
         self._vector = self._allocate()
         self.parts = [self._vector[n * planes : (n + 1) * planes] for n in range(count)]
-        self._scalars = self._vector[count * planes :].reshape(-1)[:scalars]
-        self._scalar_weight = math.sqrt(domain.total_cells / domain.communicator.size)
         self._basis: list[Array] = []
         self._products = domain.backend.zeros((self._most + 1, _TOTALS), np.float64)
         self._zero = domain.scalars()
         self._projections: dict[tuple[int, int], Launch] = {}
-
-    def write_scalars(self, values: HostArray) -> None:
-        """Each counts in the norm as a whole field of that value would."""
-        weighted = (self._scalar_weight * values).astype(np.float32)
-        self._domain.backend.copy_in(weighted, self._scalars)
-
-    def read_scalars(self) -> HostArray:
-        weighted = self._domain.backend.download(self._scalars)
-        return np.asarray(weighted.astype(float) / self._scalar_weight)
 
     def _allocate(self) -> Array:
         return self._domain.backend.zeros(self._box.stored, np.float32)

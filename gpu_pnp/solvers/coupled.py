@@ -48,10 +48,11 @@ class CoupledSolver:
             vars(self).pop(name, None)
         gc.collect()  # Their parts refer to each other.
 
-    def forget(self) -> None:
-        """Makes the next solve independent of those before it, as it would be after resuming."""
-        if "_linear" in vars(self):
-            self._linear.forget()
+    @property
+    def border(self) -> BorderedSolver | None:
+        """The linear solver, if it carries something from step to step that a checkpoint needs."""
+        is_bordered = self._moves_potential and self._problem.model.currents
+        return self._linear if is_bordered and isinstance(self._linear, BorderedSolver) else None
 
     def _observe(self, error: float) -> None:
         self.newton_iterations += 1
@@ -63,8 +64,6 @@ class CoupledSolver:
     ) -> Flows:
         """`state` holds the guess, and then the answer. `tolerance` is in kT; 0 is the finest."""
         problem, system, linear = self._problem, self.system, self._linear
-        if system.terminals and (at.is_steady or not at.start.charges.any()):
-            system.terminals.start(state, at)
         is_cold, cycles = at.is_steady and not self.newton_iterations, linear.cycles
         projection = Projection(
             system, state, at, max(tolerance, problem.tolerances.newton), is_cold

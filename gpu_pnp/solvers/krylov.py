@@ -17,25 +17,24 @@ from gpu_pnp.grid.domain import Call
 from gpu_pnp.linear.gmres import Gmres
 from gpu_pnp.solvers.preconditioner import BlockPreconditioner
 
+TIGHTEST_FORCING = 1e-4  # Vectors in float32 cannot be trusted to leave less of a residual.
+
 
 class KrylovSolver:
-    """Finds the fields. With two `parts`, vectors have a real and an imaginary part.
+    """Finds the fields, with the terminals held. With two `parts`, a vector is complex."""
 
-    GMRES's vector also has room for that many `scalars`, for a subclass to use.
-    """
-
-    def __init__(self, system: System, parts: int = 1, scalars: int = 0) -> None:
+    def __init__(self, system: System, parts: int = 1) -> None:
         self._system, self._domain = system, system.domain
         self._preconditioner = BlockPreconditioner(system)
         self._blocks = [block for block in system.unknowns if block.shape is None]
-        self._gmres = Gmres(system.domain, parts * len(self._blocks), scalars)
+        self._gmres = Gmres(system.domain, parts * len(self._blocks))
         self.cycles = 0  # of multigrid, so far
 
     def optional_rows(self, at: Conditions) -> Sequence[Block]:
         return self._preconditioner.optional_rows(at)
 
     def forget(self) -> None:
-        """Drops all that it has learnt from earlier solves."""
+        """Drops what it has learnt from earlier solves, since the last one has failed."""
 
     @contextmanager
     def _workspace(self, point: Linearisation) -> Iterator[None]:
@@ -79,13 +78,18 @@ class KrylovSolver:
             *self._binding("gmres_pack", self._change, sign=-1.0),
         ]
 
+    def _inspect(self, point: Linearisation) -> None:
+        """Looks at the residual, before the preconditioner uses it up."""
+        self._preconditioner.inspect(point)
+
     @contextmanager
     def prepare(self, point: Linearisation) -> Iterator[Vector]:
         self._preconditioner.refresh(point)
-        self._preconditioner.inspect(point)
+        self._inspect(point)
         with self._workspace(point):
             self._precondition()
-            point.error = max(point.error, self._largest("gmres_pack", self._change, sign=1.0))
+            self._estimate_size = self._largest("gmres_pack", self._change, sign=1.0)
+            point.error = max(point.error, self._estimate_size)
             yield self._change
 
     def solve(self, forcing: float, step: Vector) -> float:

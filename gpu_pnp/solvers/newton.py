@@ -10,10 +10,10 @@ from gpu_pnp.equations.system import System
 from gpu_pnp.equations.tolerances import ROUGH
 from gpu_pnp.equations.vector import Block, Vector
 from gpu_pnp.solvers.convergence import ConvergenceTest
+from gpu_pnp.solvers.krylov import TIGHTEST_FORCING
 
-# Bounds on the forcing term, which is the share of its residual that a linear solve may leave.
-# Below the first, float32 Krylov vectors gain nothing. Above the second, Newton's method wanders.
-_TIGHTEST, _LOOSEST = 1e-4, 0.03
+# The forcing term is the share of its residual that a linear solve may leave.
+_LOOSEST_FORCING = 0.03  # With more, Newton's method wanders.
 
 
 class LinearSolver(Protocol):
@@ -58,7 +58,7 @@ class Newton:
         system, linear, step = self._system, self._linear, None
         while True:
             preconditioner.apply(step)
-            regularisation = min(max(test.error, _TIGHTEST), 1.0)
+            regularisation = min(max(test.error, TIGHTEST_FORCING), 1.0)
             with system.linearised(state, at, linear.optional_rows(at), regularisation) as point:
                 with linear.prepare(point) as estimate:
                     aim, excess = self._aim(point, estimate, tolerance, preconditioner, test)
@@ -98,5 +98,7 @@ class Newton:
 def _forcing(point: Linearisation, aim: float) -> float:
     """A step leaves about the square of the error, so a linear solve beyond that is wasted."""
     error = max(point.error, 1e-300)
-    forcing = 0.0 if point.is_nearly_singular else min(max(error, 0.3 * aim / error), _LOOSEST)
-    return max(forcing / max(error * point.is_badly_scaled, 1), _TIGHTEST)
+    forcing = (
+        0.0 if point.is_nearly_singular else min(max(error, 0.3 * aim / error), _LOOSEST_FORCING)
+    )
+    return max(forcing / max(error * point.is_badly_scaled, 1), TIGHTEST_FORCING)

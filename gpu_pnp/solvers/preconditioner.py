@@ -14,7 +14,6 @@ K' is K with its boundary conductances replaced by the double layers' capacitanc
 zeta = (K + s)^-1 (those conductances) is the share of phi that drops across the layers.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,7 +23,7 @@ from gpu_pnp.equations.equation import Linearisation
 from gpu_pnp.equations.state import Conditions
 from gpu_pnp.equations.system import System
 from gpu_pnp.equations.vector import CROWDING, CURRENT, POTENTIAL, Block, Vector
-from gpu_pnp.grid.domain import Call, Domain
+from gpu_pnp.grid.domain import Domain
 from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator
 from gpu_pnp.solvers.pore_block import PoreBlock
@@ -71,7 +70,6 @@ class BlockPreconditioner:
         self._reacting = ReactingBlock(system) if system.reactions else None
         self._pores = PoreBlock(system)
         self.correct_current = self._pores.correct_current
-        self._layers: dict[int, Array] = {}  # zeta for each terminal that needs its own
         self._conducts = self._presses = False
 
     def _new_block(self, like: Operator, weights: tuple[Array, ...]) -> _Block:
@@ -118,7 +116,7 @@ class BlockPreconditioner:
         # In a step so long that the ions are at rest, the pressure would only do harm.
         is_short = any(per_diffusivity * each.species.slowest < 1 for each in coupled)
         self._presses = bool(self._sterics and is_short and not at.is_steady)
-        self._conducts, self._at = CURRENT in point.residual, at
+        self._conducts = CURRENT in point.residual
         self._pores.refresh(point)
         blocks = [*self._ions, self._screened] if self._moves_potential else [*self._ions]
         blocks += [self._conduction] if self._conducts else []
@@ -190,28 +188,14 @@ class BlockPreconditioner:
         boundaries = self._problem.electrostatics.operator.diagonal
         domain.combine(block.diagonal, (1.0, boundaries), (1.0, block.bulk))
         block.refresh()
-        terminals = self._system.terminals
-        for slot in terminals.slots if terminals and self._at.is_steady else ():
-            if terminals and terminals.storage(self._at)[slot]:
-                with domain.work.borrow() as (own,):
-                    own.fill(0)
-                    (terminal := self._problem.terminals[slot]).add_to(own, terminal.conductance)
-                    self._layers[slot] = (
-                        self._layers[slot] if slot in self._layers else domain.field()
-                    )
-                    self._find_layer_share(own, self._layers[slot])
-
-    def _find_layer_share(self, conductances: Array, out: Array) -> None:
-        with self._domain.work.borrow() as (spare,):
-            self._screened.multigrid.cycle(conductances, out, spare)()
-        self._domain.launch("drop_negative", x=out, weight=1.0)
 
     def _refresh_conduction(self) -> None:
         block, storage = self._conduction, self._system.species.storage
         if self._problem.model.grounded:
-            self._find_layer_share(
-                self._problem.electrostatics.operator.diagonal, self._layer_share
-            )
+            with self._domain.work.borrow() as (spare,):
+                boundaries = self._problem.electrostatics.operator.diagonal
+                self._screened.multigrid.cycle(boundaries, self._layer_share, spare)()
+            self._domain.launch("drop_negative", x=self._layer_share, weight=1.0)
         self._domain.multiplying(
             block.bulk, self._screened.bulk, self._layer_share, scale=storage
         )()
@@ -228,23 +212,6 @@ class BlockPreconditioner:
         self._finish(block, volumes)
 
     # ---- Application
-
-    def adjoint(self, slot: int, response: Vector, rows: Vector) -> float:
-        """Returns what the cells' rows would add to a terminal's row, if they were met.
-
-        By the symmetry above, each counts by the `response` to that terminal, in u and d.
-        """
-        potential, coupled = response[POTENTIAL], self._coupled
-        terms = [(1.0, response[each.block], rows[each.block]) for each in coupled]
-        if self._at.is_steady and slot in self._layers:  # Its row is a charge, and no current.
-            terms = [(1.0, self._layers[slot], rows[POTENTIAL])]
-        elif self._conducts:
-            terms.append((1.0, potential, rows[CURRENT]))
-        else:
-            terms += [(each.valence, potential, rows[each.block]) for each in coupled]
-            terms += [(1.0, potential, rows[POTENTIAL])] * (not self._at.is_steady)
-        totals = self._domain.measure_all([Call("dot", {"x": x, "y": y}) for _, x, y in terms])
-        return math.fsum(term[0] * total for term, (total,) in zip(terms, totals, strict=True))
 
     def solving(self, rows: Vector, change: Vector, work: list[Array]) -> list[Launch]:
         """Returns launches that set `change` from `rows`. They use up `rows` and `work`."""

@@ -1,4 +1,4 @@
-"""The linear response to a rise of one terminal's potential, while the others keep theirs.
+"""The linear response to a sine wave on one terminal, while the others keep their potentials.
 
 With dt = 1 / omega, the Jacobian of a backward Euler step is A + B, where A holds the flows. A
 signal exp(i omega t) has the matrix A + i B. GMRES takes its real and imaginary parts together,
@@ -11,15 +11,16 @@ weighted by the response itself. Near equilibrium that leaves only the square of
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from gpu_pnp.backends.base import HostArray, Launch, in_turn
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.system import System
-from gpu_pnp.equations.vector import TERMINALS, Vector
+from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Vector
 from gpu_pnp.errors import SolverError
+from gpu_pnp.grid.domain import Call
 from gpu_pnp.solvers.convergence import ConvergenceTest, Patience
 from gpu_pnp.solvers.krylov import KrylovSolver
 
@@ -29,30 +30,23 @@ _AT_ROUND_OFF = 4  # After this many solves without progress, the answer is as g
 _SMALLEST_PART = 1e-7  # of an admittance, that is still found to its own digits
 
 
-class ResponseSolver(KrylovSolver):
-    """Adds the response to a terminal. A response is a list of its real and imaginary part."""
+class Response(KrylovSolver):
+    """The impedance of the first terminal that `system` drives, about a steady `state`.
 
-    observer: Callable[[float], None] = staticmethod(lambda error: None)
+    A complex vector is a list of its real and its imaginary part.
+    """
 
-    def _subtracting(self, vector: Sequence[Vector], part: int) -> list[Launch]:
-        return self._system.subtracting(vector[0], vector[0], self._rows)
+    def __init__(self, system: System, state: State) -> None:
+        super().__init__(system, parts=2)
+        self._state = state
+        self.observer: Callable[[float], None] = lambda error: None
 
-    def _refine(self, response: Sequence[Vector]) -> None:
-        """Adds the correction whose preconditioned residual is in GMRES's vector."""
-        self._gmres.solve(in_turn(self._product()), _FORCING)
-        in_turn(self._binding("gmres_unpack", self._change))()
-        self._add(self._change, response[0])
-
-    def _add(self, change: Vector, total: Vector) -> None:
-        for name, field in change.items():
-            self._domain.combine(total[name], (1.0, total[name]), (1.0, field))
-
-    def _measure(self, slot: int, response: Sequence[Vector]) -> tuple[float, HostArray]:
+    def _measure(self, slot: int, response: list[Vector]) -> tuple[float, HostArray]:
         """Packs the preconditioned residual. Returns its size, and the terminals' rows of J."""
         largest, column = 0.0, np.zeros(len(response[0][TERMINALS]), complex)
-        for part in range(len(response)):
+        for part in range(2):
             in_turn(self._subtracting(response, part))()
-            weighted = [self._preconditioner.adjoint(slot, each, self._rows) for each in response]
+            weighted = [self._weighted(each) for each in response]
             column -= 1j**part * self._rows[TERMINALS]
             column[slot] -= 1j**part * complex(*weighted)
             self._preconditioner.correct_current(self._rows)
@@ -60,42 +54,37 @@ class ResponseSolver(KrylovSolver):
             largest = max(largest, self._largest("gmres_pack", self._change, part, sign=1.0))
         return largest, column
 
-    def _respond(
-        self, slot: int, response: Sequence[Vector], tolerance: float, order: int = 1
-    ) -> tuple[HostArray, float]:
-        """Improves `response`. Returns the terminals' rows, and the relative error of its own.
-
-        That error is taken to fall as the residual to the power of `order`.
-        """
+    def _respond(self, slot: int, response: list[Vector]) -> tuple[HostArray, float]:
+        """Finds `response`. Returns the terminals' rows, and the relative error of its own."""
+        tolerance = self._system.problem.tolerances.response
         test, last = ConvergenceTest("the response", _PATIENCE), 0j
         while True:
             residual, column = self._measure(slot, response)
             self.observer(residual)
             own, size = complex(column[slot]), max(abs(column[slot]), 1e-300)
             shrunk = residual / test.error if residual < test.error / 2 else 1.0
-            error = abs(own - last) * shrunk**order / size if test.iterations else math.inf
-            parts = (own.real, own.imag)[: len(response)]
-            allowed = tolerance * max(min(map(abs, parts)) / size, _SMALLEST_PART)
+            error = abs(own - last) * shrunk / size if test.iterations else math.inf
+            allowed = tolerance * max(min(abs(own.real), abs(own.imag)) / size, _SMALLEST_PART)
             is_final = not residual or test.stalled + 1 >= _AT_ROUND_OFF * (1 + (shrunk < 1))
-            if test.accepts(residual, max(_FORCING, tolerance), 0 if is_final else error / allowed):
+            if test.accepts(residual, _FORCING, 0 if is_final else error / allowed):
                 return column, error if residual else 0.0
             test.require_progress()
             self._refine(response)
             last = own
 
-
-class Response(ResponseSolver):
-    """The impedance of the first terminal that `system` drives, about a steady `state`."""
-
-    def __init__(self, system: System, state: State) -> None:
-        super().__init__(system, parts=2)
-        self._state = state
-
-    def _subtracting(self, vector: Sequence[Vector], part: int) -> list[Launch]:
+    def _subtracting(self, vector: list[Vector], part: int) -> list[Launch]:
         """The real part of (A + i B) x is A real - B imaginary."""
         launches = self._system.subtracting(vector[part], vector[1 - part], self._rows)
         negating = [self._domain.combining(f, (-1.0, f)) for f in vector[1].fields if not part]
         return negating + launches + negating
+
+    def _weighted(self, response: Vector) -> float:
+        """The equations are symmetric about an equilibrium, so the response is its own adjoint."""
+        rows, coupled = self._rows, self._system.species.coupled
+        calls = [Call("dot", {"x": response[s.block], "y": rows[s.block]}) for s in coupled]
+        current = rows.get(CURRENT, rows[POTENTIAL])  # Without ions, it is all displacement.
+        calls.append(Call("dot", {"x": response[POTENTIAL], "y": current}))
+        return math.fsum(each[0] for each in self._domain.measure_all(calls))
 
     def _turning(self) -> list[Launch]:
         """Returns launches that unpack GMRES's vector into `_input`, times 1 - i."""
@@ -106,7 +95,7 @@ class Response(ResponseSolver):
             launches.append(self._domain.combining(second, (2.0, second), (-1.0, first)))
         return launches
 
-    def _refine(self, response: Sequence[Vector]) -> None:
+    def _refine(self, response: list[Vector]) -> None:
         product = self._turning()
         for part in range(2):
             product += [*self._subtracting(self._input, part), self._precondition]
@@ -114,7 +103,8 @@ class Response(ResponseSolver):
         self._gmres.solve(in_turn(product), _FORCING)
         in_turn(self._turning())()
         for change, total in zip(self._input, response, strict=True):
-            self._add(change, total)
+            for name, field in change.items():
+                self._domain.combine(total[name], (1.0, total[name]), (1.0, field))
 
     def _admittances(self, slot: int) -> tuple[HostArray, float]:
         with self._domain.work.borrow(4 * len(self._blocks)) as arrays:
@@ -124,7 +114,7 @@ class Response(ResponseSolver):
             for field in (*response[0].fields, *response[1].fields):
                 field.fill(0)
             response[0][TERMINALS][slot] = 1.0
-            return self._respond(slot, response, self._system.problem.tolerances.response)
+            return self._respond(slot, response)
 
     def impedance(self, omega: float) -> tuple[complex, float]:
         """Also returns its estimated error. The other terminals keep their potential or current."""

@@ -5,15 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.depletion import used_up
 from gpu_pnp.equations.diagnostics import Report, diagnose
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State, Storage
-from gpu_pnp.equations.terminals import explain_unmet_currents, require_steady_currents
+from gpu_pnp.equations.terminals import (
+    TerminalCurrents,
+    explain_unmet_currents,
+    require_steady_currents,
+)
 from gpu_pnp.equations.tolerances import ROUGH
+from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.solvers.continuation import Continuation, Strides
 from gpu_pnp.solvers.convergence import Patience
@@ -25,10 +30,7 @@ _ENDLESS = 1e-13  # times such a step's storage, which still keeps a species tha
 _MOST_REPEATS = 8
 _FIRST_RAMP = 1.0  # in kT. It is short, since only the later stages have a secant to follow.
 _RAMP_GROWTH = 3.0
-_CURRENT_DRIVE = 10.0  # in kT. A given current is ramped as if it needed at least this much.
-_LEAST_RAMP = (
-    1e-3  # of the first stride. At no current at all, an irreversible reaction has no end.
-)
+_CURRENT_STRIDES = Strides(first=1.0, cut=4, most_failures=6)
 _WARM_PATIENCE = Patience(strayed=2)  # A cold start is cheaper than a warm one that strays.
 
 
@@ -89,9 +91,11 @@ class SteadySolver:
             coupled.ledger.require_balance(species, slowest_change)
         if reacting:
             reacting.require_balance()
-        require_steady_currents(problem.model)
+        require_steady_currents(problem, coupled.ledger)
         coupled.observer = observer
-        if not (warm and self._attempt(1.0, _WARM_PATIENCE)):
+        if warm and (terminals := coupled.system.terminals):
+            terminals.start(self.state, self.conditions)
+        if not (warm and self._attempt(self.conditions, _WARM_PATIENCE)):
             self._solve_from_cold()
         if self._needs_repeats:
             self._repeat()
@@ -100,18 +104,18 @@ class SteadySolver:
         found = diagnose(problem, self.state, self.state, 0.0)
         return Report(math.inf, found, self.flows.inflow, self.flows.rates, coupled.iterations)
 
-    def _converge(self, ramp: float, patience: Patience | None = None) -> None:
-        """Short of the whole applied potential, the answer only serves as a guess."""
-        at, tolerance = replace(self.conditions, ramp=ramp), ROUGH if ramp < 1 else 0.0
+    def _converge(self, at: Conditions, patience: Patience | None = None) -> None:
+        """Short of the case's own conditions, the answer only serves as a guess."""
+        tolerance = 0.0 if at is self.conditions else ROUGH
         try:
             with self.problem.domain.work.including(self.start.potential):  # No solve reads it.
                 self.flows = self.coupled.solve(self.state, at, tolerance, patience)
         finally:
             self.start.potential.fill(0)
 
-    def _attempt(self, ramp: float, patience: Patience | None = None) -> bool:
+    def _attempt(self, at: Conditions, patience: Patience | None = None) -> bool:
         try:
-            self._converge(ramp, patience)
+            self._converge(at, patience)
         except NoSolution:
             raise
         except SolverError:
@@ -120,8 +124,12 @@ class SteadySolver:
 
     def _solve_from_cold(self) -> None:
         try:
-            with explain_unmet_currents(self.problem.model):
-                self._ramp_up()
+            if terminals := self.coupled.system.terminals:
+                self._ramp_up(self._resting(terminals))
+                with explain_unmet_currents(self.problem.model):
+                    self._release(terminals)
+            else:
+                self._ramp_up(None)
         except SolverError as error:
             walls = [wall for each in self.problem.species for wall in each.loose_walls]
             if not walls or isinstance(error, NoSolution):
@@ -131,38 +139,54 @@ class SteadySolver:
                 "leave the steady state all but undetermined. Give it a potential."
             ) from None
 
-    def _ramp_up(self) -> None:
-        """Goes from no applied potential or current to all, in stages as long as will converge."""
-        largest, first = self.problem.electrostatics.largest_applied(self.conditions), 0.0
+    def _resting(self, terminals: TerminalCurrents) -> HostArray:
+        """Returns a first potential for each terminal with a given current."""
         self.state.copy_from(self.start)
-        if any(each.constant != 0 for each in self.problem.model.currents.values()):
-            if largest <= _FIRST_RAMP and self._attempt(1.0, _WARM_PATIENCE):
-                return
-            self.state.copy_from(self.start)
-            largest = max(largest, _CURRENT_DRIVE)
-            first = _LEAST_RAMP * _FIRST_RAMP / largest
-        first = first if largest > _FIRST_RAMP else 1.0
-        if not self._attempt(first):
-            self._follow_in_time(first, self.start)
+        self.state.potential.fill(terminals.bath_potential(self.state))
+        terminals.start(self.state, self.conditions)
+        return np.array(self.state[TERMINALS])
+
+    def _release(self, terminals: TerminalCurrents) -> None:
+        """Goes from the currents that the held terminals pass to the given ones."""
+        unmet = terminals.terms(self.state, self.conditions, self.flows.inflow).sum(axis=0)
+
+        def stage(share: float, *_: object) -> float:
+            at = replace(self.conditions, unmet=(1 - share) * unmet)
+            self._converge(at if share < 1 else self.conditions)
+            return _RAMP_GROWTH if self.coupled.was_easy else 1.0
+
+        Continuation().follow(self.state, (0.0, 1.0), _CURRENT_STRIDES, stage)
+
+    def _ramp_up(self, held: HostArray | None) -> None:
+        """Goes from no applied potential to all of it, in stages as long as will converge."""
+        largest = self.problem.electrostatics.largest_applied(self.conditions)
+        largest = largest if held is None else max(largest, abs(held).max())
+        shortest = _FIRST_RAMP / max(largest, _FIRST_RAMP)
 
         def stage(ramp: float, stride: float, last: State) -> float:
-            if stride > strides.shortest:
-                self._converge(ramp)
-            elif not self._attempt(ramp):
-                self._follow_in_time(ramp, last)
+            at = self.conditions
+            if ramp < 1 or held is not None:
+                at = replace(at, ramp=ramp, holds_terminals=True)
+                self.state[TERMINALS][...] = 0.0 if held is None else ramp * held
+            if stride > shortest:
+                self._converge(at)
+            elif not self._attempt(at):
+                self._follow_in_time(at, last)
                 return 1.0
             return _RAMP_GROWTH if self.coupled.was_easy else 1.0
 
-        if first < 1:
-            strides = Strides(_FIRST_RAMP / largest, _RAMP_GROWTH, shortest=_FIRST_RAMP / largest)
-            Continuation(reach=math.inf).follow(self.state, (first, 1.0), strides, stage)
+        self.state.copy_from(self.start)
+        stage(float(shortest == 1), 0.0, self.start)
+        if shortest < 1:
+            strides = Strides(shortest, _RAMP_GROWTH, shortest=shortest)
+            Continuation(reach=math.inf).follow(self.state, (0.0, 1.0), strides, stage)
 
-    def _follow_in_time(self, ramp: float, start: State) -> None:
+    def _follow_in_time(self, steady: Conditions, start: State) -> None:
         """Takes ever longer real steps. That is slower, but it converges from anywhere."""
-        problem, state = self.problem, self.state
+        problem, state, ramp = self.problem, self.state, steady.ramp
 
         def step(time: float, dt: float, last: State) -> float:
-            at = replace(self.coupled.ledger.step(last, 0.0, dt), ramp=ramp)
+            at = replace(self.coupled.ledger.step(last, 0.0, dt), ramp=ramp, holds_terminals=True)
             self.coupled.solve(state, at, ROUGH / 10)
             for species in problem.species:
                 if where := used_up(problem, species, state[species.block], 0.0):
@@ -172,7 +196,9 @@ class SteadySolver:
                     )
             return 4.0
 
+        held = state[TERMINALS].copy()
         state.copy_from(start)
+        state[TERMINALS][...] = held
         dt = min(problem.relaxation_time(state, 0.0), self._crossing_time)
         strides, span = Strides(dt, cut=10, most_failures=12), (0.0, 130 * self._crossing_time)
         try:
@@ -182,14 +208,14 @@ class SteadySolver:
         except SolverError as error:
             where = f"at {ramp:.0%} of the applied potentials, " * (ramp < 1)
             raise type(error)(f"no steady state was found: {where}{error}") from None
-        self._converge(ramp)
+        self._converge(steady)
 
     def _repeat(self) -> None:
         """Where a step is only very long, it is repeated until nothing changes."""
         domain, allowed = self.problem.domain, self.problem.tolerances.steady_change
         for _ in range(_MOST_REPEATS):
             self.start.copy_from(self.state)
-            self._converge(1.0)
+            self._converge(self.conditions)
             unsettled = []
             for species in self.problem.species:
                 new, old = self.state[species.block], self.start[species.block]

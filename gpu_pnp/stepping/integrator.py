@@ -16,6 +16,7 @@ from gpu_pnp.equations.state import Conditions
 from gpu_pnp.equations.terminals import explain_unmet_currents
 from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import NoSolution, SolverError
+from gpu_pnp.solvers.bordered import BorderMemory
 from gpu_pnp.solvers.coupled import CoupledSolver
 from gpu_pnp.solvers.superposition import FieldSolver
 from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, fixed_step
@@ -52,7 +53,11 @@ class Integrator:
     @property
     def fields(self) -> list[Array]:
         """These and the `scalars` are all that the next step depends on."""
-        return self.now.fields + (self.before.fields if self.last_dt else [])
+        fields, border = (
+            self.now.fields + self.before.fields * bool(self.last_dt),
+            self.solver.border,
+        )
+        return fields + (border.fields if border and border.memory.impedances else [])
 
     @property
     def scalars(self) -> dict[str, Any]:
@@ -68,6 +73,8 @@ class Integrator:
             rare["levels"] = self.now[TERMINALS][slots].tolist()
             rare["earlier_levels"] = self.before[TERMINALS][slots].tolist()
             rare["charges"] = self.now.charges[slots].tolist()
+        if border := self.solver.border:
+            rare["responses"] = asdict(border.memory)
         return rare | {
             "charging": np.asarray(self.report.charging).tolist(),
             "time": self.report.time,
@@ -82,6 +89,8 @@ class Integrator:
     ) -> None:
         """Carries on from saved `scalars`. `load` fills the saved `fields`."""
         self.steps, self.last_dt = steps, scalars["last_dt"]
+        if border := self.solver.border:
+            border.memory = BorderMemory(**scalars.get("responses", {}))
         load(self.fields)
         self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
         if slots := list(self.problem.model.currents):
@@ -139,7 +148,6 @@ class Integrator:
     def _attempt(self, interval: Interval) -> tuple[Outcome, Diagnostics]:
         now, target, scheme = self.now, self.before, self.scheme
         self.last_dt = 0.0
-        self.solver.forget()
         outcome = scheme.step(now, target, target, interval)
         found = diagnose(self.problem, target, now, interval.end)
         if isinstance(scheme, SecondOrder) and not outcome.first_order and self.energy_rose(found):

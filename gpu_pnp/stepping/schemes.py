@@ -112,6 +112,8 @@ class Implicit(Scheme):
 
         def solve(share: float, *_: object) -> float:
             at = self.solver.ledger.step(start, interval.end, share * interval.dt)
+            if interval.start == 0 and share == 1 and (terminals := self.solver.system.terminals):
+                terminals.start(target, at)
             self._flows = self.solver.solve(target, at, interval.tolerance if share == 1 else ROUGH)
             return 30.0 if self.solver.was_easy else 4.0
 
