@@ -22,7 +22,7 @@ VOLTAGE = "boundary.x_low.potential"
 
 
 def jobs():
-    jacobi, spectral, walls, device, shaped, unscreened, reacting, long = (
+    jacobi, spectral, walls, device, shaped, unscreened, reacting, galvanic, long = (
         case.updated({"output.flux": True}) for _, case in probe_cases("float64")
     )
     solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
@@ -37,6 +37,10 @@ def jobs():
     tight = {"solver.rtol": 1e-13, "medium.neutralize": True}
     gate = {"name": "gate", "region": "abs(x - 0.5) < 0.2 & z < 0.3", "potential": 0.5}
     gated = {"electrode": [gate], "solver.rtol": 1e-13, "boundary.x_low.potential": 0}
+    bath = {"plus": 1, "minus": 0.5}
+    probed = {"boundary.x_low": {"current": 0.3, "concentration": bath}}
+    probed |= {"boundary.x_high": {"potential": 0, "concentration": bath}}
+    probed |= {"electrode": [gate | {"potential": None, "current": 0}]}
     return {
         "jacobi": (pnp.run, jacobi),
         "spectral": (pnp.run, spectral),
@@ -58,6 +62,8 @@ def jobs():
         "charging": (pnp.run, charged.updated({"time": {"end": 9, "dt": 3, "scheme": "implicit"}})),
         "deep multigrid": (pnp.run, pore.updated({"solver.preconditioner": "multigrid"})),
         "given current": (pnp.run, walls.updated(driven)),
+        "currents in Newton's method": (pnp.run, galvanic.updated({"time.end": 0.06})),
+        "steady currents": (pnp.steady, jacobi.updated(gated | probed)),
         "impedance": (
             lambda case, *out, **more: pnp.impedance(case, "gate", [0.3], *out, **more),
             jacobi.updated(gated),

@@ -11,10 +11,11 @@ from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.diagnostics import Diagnostics
 from gpu_pnp.equations.openings import GivenFlux
 from gpu_pnp.equations.problem import Problem
-from gpu_pnp.equations.state import State
+from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.errors import SolverError
 
 _ABSURD_DROP = 100.0  # in kT, across one cell
+_ABSURD_OVERPOTENTIAL = 400.0  # in kT, or ten volts
 
 
 def _empty_faces(
@@ -52,6 +53,18 @@ def used_up(problem: Problem, species: GridSpecies, density: Array, time: float)
 
 
 def require_ions_at_walls(problem: Problem, state: State, found: Diagnostics, time: float) -> None:
+    """Refuses a state in which a given flux or current has outrun the supply of its ions."""
+    model = problem.model
+    for term in (each for each in problem.reactions if each.law.electrons and model.currents):
+        beside = problem.electrostatics.potential_beside(term.slot, state, Conditions(time))
+        overpotential = found.terminal_potential[term.slot] - beside - term.law.formal_potential
+        if abs(overpotential) > _ABSURD_OVERPOTENTIAL:
+            raise SolverError(
+                f"the given current is beyond the limiting one at {model.terminals[term.slot]}: "
+                f"by t = {model.show(time, 'time')} it takes an overpotential of "
+                f"{model.show(overpotential, 'potential')}. Lower it, end the run sooner, or add "
+                "the reaction that would take over."
+            )
     for species, density in zip(problem.species, state.densities, strict=True):
         is_uneven = found.least[species.index] <= found.most[species.index] / 2
         if is_uneven and (where := used_up(problem, species, density, time)):

@@ -182,7 +182,7 @@ class SpeciesBalance(Equation):
         return found
 
     def find_boltzmann_part(self, step: Vector, part: Array, damped: Array) -> float:
-        """Also cuts that part to its logarithm, and returns the longest step in psi that is left."""
+        """Also cuts it to its logarithm, and returns the longest step in psi that is then left."""
         domain, charged = self.domain, self.coupled * self.moves_potential
         part.fill(0)
         for each in charged:

@@ -6,8 +6,7 @@ A steady terminal that passes ions has no charge term. One that blocks them stay
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -21,7 +20,6 @@ from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.species import SpeciesBalance
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vector
-from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.grid.domain import Call
 
 SPREAD = "spread of the row"
@@ -68,6 +66,7 @@ class TerminalCurrents(Equation):
         self.unknowns = [Block(TERMINALS, (count,))]
         self._electrostatics, self._terminals = problem.electrostatics, problem.terminals
         self._terms = [each for each in problem.flows.terms if each.slot in slots]
+        self._reacting = [each for each in problem.reactions if each.slot in slots]
         self._per_volume = np.isin(np.arange(count), slots) / problem.mesh.integral(1.0)
         self._blocks = ~np.isin(np.arange(count), list(conducting_terminals(problem.model)))
 
@@ -168,6 +167,26 @@ class TerminalCurrents(Equation):
         is_near = abs(missing) < point.round_off * capacitances * (not point.at.holds_terminals)
         point.state[TERMINALS] += is_near * missing / np.where(is_near, capacitances, 1.0)
 
+    def _own_terms(self, state: State, at: Conditions) -> HostArray:
+        return self.terms(state, at, self.problem.flows.of(state, at, self._terms).inflow)
+
+    def relax(self, state: State, at: Conditions, longest: float) -> None:
+        """Takes a Newton step in each reacting terminal's own row, unless it is over `longest` kT.
+
+        At a given current, transport is nearly linear and the kinetics are exponential. This leaves
+        Newton's method only the first.
+        """
+        if not self._reacting or at.holds_terminals:
+            return
+        rows = self._own_terms(state, at).sum(axis=0) - at.unmet
+        slopes = self.storage(at) * self._electrostatics.contact_capacitances * self._per_volume
+        calls = [Call("statistics", {"x": each.slopes[POTENTIAL]}) for each in self._reacting]
+        for term, totals in zip(self._reacting, self.domain.measure_all(calls), strict=True):
+            slopes[term.slot] += term.law.electrons * totals[0]
+        for slot in {each.slot for each in self._reacting}:
+            if abs(rows[slot]) < longest * slopes[slot]:
+                state[TERMINALS][slot] += rows[slot] / slopes[slot]
+
     def bath_potential(self, state: State) -> float:
         """Returns a guess of the fluid's potential, from the terminals whose own is given."""
         model, at = self.problem.model, Conditions(0.0)
@@ -188,10 +207,9 @@ class TerminalCurrents(Equation):
 
         def row(potential: float, slot: int, first_term: int) -> float:
             state[TERMINALS][slot] = potential
-            inflow = self.problem.flows.of(state, at, self._terms).inflow
-            return float(self.terms(state, at, inflow)[first_term:, slot].sum())
+            return float(self._own_terms(state, at)[first_term:, slot].sum())
 
-        reacting = {each.slot for each in self.problem.reactions}
+        reacting = {each.slot for each in self._reacting}
         for slot in (each for each in self.slots if at.is_steady or each in reacting):
             found = beside = self._electrostatics.potential_beside(slot, state, at)
             for first_term in (1, 0):  # first without the given current, and then with it
@@ -206,17 +224,14 @@ class TerminalCurrents(Equation):
             state[TERMINALS][slot] = found
 
 
-@contextmanager
-def explain_unmet_currents(model: Model) -> Iterator[None]:
-    """A current beyond the limiting one shows as an iteration that runs away or stalls."""
-    try:
-        yield
-    except SolverError as error:
-        conducting = conducting_terminals(model)
-        keys = [c.key for n, c in model.currents.items() if n in conducting and c.constant != 0]
-        if not keys or isinstance(error, NoSolution):
-            raise
-        raise SolverError(
-            f"no potential was found that passes {' and '.join(keys)}. It may be beyond the "
-            "limiting current; lower it."
-        ) from None
+def beyond_limiting_current(model: Model) -> str | None:
+    """Returns the likely cause of a failure, if some terminal must conduct a given current."""
+    conducting = conducting_terminals(model)
+    keys = [
+        each.key for n, each in model.currents.items() if n in conducting and each.constant != 0
+    ]
+    return (
+        f"{' and '.join(keys)} may be beyond the limiting current; if so, lower it."
+        if keys
+        else None
+    )

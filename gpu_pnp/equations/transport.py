@@ -133,9 +133,10 @@ class Transport:
 
     def _add_reservoirs(self, species: GridSpecies, storage: Storage, rhs: Array) -> float:
         """Returns a norm for residuals. It leaves out the supply, which grows as dt / h^2."""
-        with self._domain.work.borrow() as (scaled,):
-            self._domain.multiplying(scaled, rhs, self.operator.row_scale)()
-            squares = self._domain.statistics(scaled).squares
+        with self._domain.work.borrow(not isinstance(self.operator.row_scale, float)) as scaled:
+            for field in scaled:
+                self._domain.multiplying(field, rhs, self.operator.row_scale)()
+            squares = self._domain.statistics(scaled[0] if scaled else rhs).squares
         for each in species.reservoirs:
             each.terminal.add_to(self.operator.diagonal, each.drain, 1.0, self.boltzmann)
             each.terminal.add_to(rhs, each.supply)

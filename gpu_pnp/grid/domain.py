@@ -55,6 +55,11 @@ def _read_with_ghosts(kernel: str) -> list[str]:
     return [name for name, kind in signatures()[kernel].members.items() if kind == "InWithGhosts"]
 
 
+@cache
+def _totals_of(kernel: str) -> int:
+    return signatures()[kernel].sums + signatures()[kernel].peaks
+
+
 def _identities(arguments: Iterable[Any]) -> tuple[Hashable, ...]:
     """On a small grid this is much of a launch's cost, hence the one expression."""
     return tuple(
@@ -63,7 +68,7 @@ def _identities(arguments: Iterable[Any]) -> tuple[Hashable, ...]:
             if (kind := type(each)) is float or kind is int
             else _identities(each)
             if kind is list or kind is tuple
-            else (id(each),)
+            else ~id(each)  # No count or factor is this far below zero.
             for each in arguments
         ]
     )
@@ -106,6 +111,7 @@ class Domain:
         self._totals: list[Array] = []
         self._totals_block: Array = None
         self._bound: dict[Hashable, tuple[Launch, object]] = {}
+        self._bound_before = self._bound.copy()
 
     # ---- Arrays
 
@@ -170,15 +176,15 @@ class Domain:
     ) -> Launch:
         if self.box.size > _MOST_CELLS_TO_REMEMBER:
             return self._bind_afresh(kernel, totals, box, arguments)
-        key = (kernel, id(totals), id(box), tuple(arguments), _identities(arguments.values()))
+        key = (kernel, id(totals), id(box), *arguments, _identities(arguments.values()))
         if (found := self._bound.get(key)) is None:
+            # What is still in use moves on to the next generation, and the rest is dropped.
             if len(self._bound) == _MOST_REMEMBERED:
-                self._bound.clear()
-            launch = self._bind_afresh(kernel, totals, box, arguments)
-            found = self._bound[key] = (
-                launch,
-                (totals, box, arguments),
-            )  # held, so no id comes again
+                self._bound, self._bound_before = {}, self._bound
+            if (found := self._bound_before.get(key)) is None:
+                held = totals, box, arguments  # While they are held, no id can come again.
+                found = self._bind_afresh(kernel, totals, box, arguments), held
+            self._bound[key] = found
         return found[0]
 
     def _bind_afresh(
@@ -218,8 +224,7 @@ class Domain:
         if self.distributed:
             stacked = self.communicator.stack(found)
             found = np.array([_merged(c.kernel, stacked[:, n]) for n, c in enumerate(calls)])
-        kinds = (signatures()[call.kernel] for call in calls)
-        return [row[: k.sums + k.peaks] for row, k in zip(found.tolist(), kinds, strict=True)]
+        return [row[: _totals_of(c.kernel)] for row, c in zip(found.tolist(), calls, strict=True)]
 
     def measure(self, kernel: str, /, **arguments: Any) -> list[float]:
         return self.measure_all([Call(kernel, arguments)])[0]
@@ -228,7 +233,7 @@ class Domain:
 
     def combining(self, out: Array, *terms: tuple[float, FieldOrConstant]) -> Launch:
         """out = the sum of coefficient * field. Only the first three terms may be `out` itself."""
-        first = self.bind("combine", **combination(out, *terms[:3]))
+        first = self._bind_local("combine", None, self.box, combination(out, *terms[:3]))
         if len(terms) <= 3:
             return first
         return in_turn([first, self.combining(out, (1.0, out), *terms[3:])])
@@ -245,7 +250,8 @@ class Domain:
         scale: float = 1.0,
     ) -> Launch:
         """out = base + scale x y"""
-        return self.bind("multiply_add", out=out, base=base, scale=scale, x=x, y=y)
+        arguments = {"out": out, "base": base, "scale": scale, "x": x, "y": y}
+        return self._bind_local("multiply_add", None, self.box, arguments)
 
     def statistics(self, field: FieldOrConstant) -> "Statistics":
         if isinstance(field, float):

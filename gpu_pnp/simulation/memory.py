@@ -23,7 +23,7 @@ class OutOfMemory(InputError):
     """The grid does not fit."""
 
 
-def _carriers(model: Model, moves_potential: bool) -> int:
+def _coupled_species(model: Model, moves_potential: bool) -> int:
     acting = {n for n, ion in enumerate(model.ions) if ion.valence * moves_potential or ion.volume}
     return len(acting.union(model.reacting))
 
@@ -32,24 +32,28 @@ def _reaction_fields(model: Model, mesh: Mesh) -> float:
     """The rates and their slopes, and the coupled multigrid."""
     count, coarse = len(model.reacting), coarse_share(mesh)
     rates = sum((len(law.changes) + 2) * max(len(law.terminals), 1) for law in model.reactions)
-    return rates + count * (7 + len(mesh.cells)) + (2 * count**2 + 3 * count) * (1 + coarse)
+    return rates + count * (6 + len(mesh.cells)) + (2 * count**2 + 3 * count) * (1 + coarse)
 
 
 def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> float:
     """The Jacobian, its preconditioner and GMRES."""
     moves_potential, axes = scheme != "semi-implicit", len(mesh.cells)
-    carriers = _carriers(model, moves_potential)
-    unknowns = carriers + moves_potential + model.crowded
+    coupled = _coupled_species(model, moves_potential)
+    unknowns = coupled + moves_potential + model.crowded
     block = 1 + hierarchy
     is_weighed = not mesh.is_uniform or model.has_cut_cells
     single = 4 / np.dtype(model.settings.dtype).itemsize
-    fields = carriers * ((1 + 2 * single) * axes + block + is_weighed + model.crowded)
+    fields = coupled * ((1 + 2 * single) * axes + block + is_weighed + model.crowded)
     fields += 2 * unknowns + 2
-    if carriers and not model.reactions:  # the first one borrows the transport operator
+    if coupled and not model.reactions:  # the first one borrows the transport operator
         fields -= axes + 1 + hierarchy * _may_take_multigrid(model, mesh)
     fields += moves_potential * (block + 1 + axes) + 3 * model.crowded
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
     fields += _reaction_fields(model, mesh)
+    # Each given current has a response and its spread, and a step is set aside to refine them.
+    fields += moves_potential * (
+        (unknowns + 1) * len(model.currents) + unknowns * bool(model.currents)
+    )
     vectors = basis_size(math.prod(mesh.cells)) + 1
     return fields + vectors * unknowns * single
 
@@ -57,7 +61,7 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
 def response_bytes(model: Model, ranks: int) -> int:
     """What complex unknowns add to a steady solve."""
     mesh, size = Mesh.of(model), np.dtype(model.settings.dtype).itemsize
-    cells, unknowns = math.prod(mesh.cells), _carriers(model, True) + 1 + model.crowded
+    cells, unknowns = math.prod(mesh.cells), _coupled_species(model, True) + 1 + model.crowded
     return unknowns * (4 * size + 4 * (basis_size(cells) + 1)) * cells // ranks
 
 
@@ -106,7 +110,7 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     fields: float = (
         states * state + 1 + axes + 3 - (scheme == "semi-implicit" and not model.crowded)
     )
-    fields += sum(part.constant is None for part in varying)
+    fields += sum(part.constant is None for part in varying) + len(model.currents)
     fields += 2 * (not all(model.is_closed(n) for n in range(len(model.ions))))
     fields += _transform_fields(model, mesh, backend, ranks)
     fields += multigrid * _may_take_multigrid(model, mesh)

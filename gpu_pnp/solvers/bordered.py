@@ -34,8 +34,13 @@ class BorderMemory:
 
     impedances: list[list[float]] = field(default_factory=list)  # S^-1, once it is known
     dt: float = 0.0  # that they were found for
-    moved: float = 0.0  # in kT, since then
+    potentials: list[float] = field(default_factory=list)  # of the terminals, at that time
+    moved: float = 0.0  # the sum of Newton's steps since then, in kT
     stiffness: float = 1.0  # how many kT of a rise the last step of the fields made, for each kT
+
+
+def _bounded(forcing: float) -> float:
+    return min(max(forcing, TIGHTEST_FORCING), _LOOSEST_FORCING)
 
 
 def _beyond(values: HostArray, doubt: HostArray | float) -> HostArray:
@@ -79,8 +84,7 @@ class BorderedSolver(KrylovSolver):
             self._preconditioner.correct_current(self._rows)
             self._precondition()
             error = max(self._largest("gmres_pack", self._change, sign=1.0), 1e-300)
-            forcing = accuracy / (error * max(self.memory.stiffness, 1.0))
-            forcing = min(max(forcing, TIGHTEST_FORCING), _LOOSEST_FORCING)
+            forcing = _bounded(accuracy / (error * max(self.memory.stiffness, 1.0)))
             super().solve(forcing, self._change)
             for name, change in self._change.items():
                 self._domain.combine(response[name], (1.0, response[name]), (1.0, change))
@@ -90,15 +94,19 @@ class BorderedSolver(KrylovSolver):
         return column, False
 
     def _refine_responses(self, accuracy: float) -> None:
-        """A terminal whose admittance is lost in round-off keeps its potential."""
+        """Does nothing while they are fresh. A terminal with no admittance keeps its potential."""
+        memory, potentials = self.memory, self._point.state[TERMINALS]
+        if memory.dt == self._point.at.dt:
+            moved = max(memory.moved, abs(potentials - memory.potentials).max())
+            if moved <= _STALE * accuracy:
+                return
         refined = [self._refine(n, z, accuracy) for n, z in enumerate(self._responses.values())]
         admittances, is_known = (np.array(each) for each in zip(*refined, strict=True))
         scales = is_known / np.sqrt(np.where(is_known, abs(np.diag(admittances)), 1.0))
         scaling = np.outer(scales, scales)
         impedances = scaling * np.linalg.pinv(scaling * admittances.T)
-        self.memory = BorderMemory(
-            impedances.tolist(), self._point.at.dt, 0.0, self.memory.stiffness
-        )
+        memory.impedances, memory.potentials = impedances.tolist(), potentials.tolist()
+        memory.dt, memory.moved = self._point.at.dt, 0.0
         for slot, response in self._responses.items():
             self._terminals.find_spread(slot, response, self._system.species)
 
@@ -125,32 +133,25 @@ class BorderedSolver(KrylovSolver):
         self._wanted = self._terminal_rows()
 
     def solve(self, forcing: float, step: Vector) -> float:
-        point, memory, rises = self._point, self.memory, np.zeros(len(self._slots))
+        point, memory, domain = self._point, self.memory, self._domain
         if point.at.holds_terminals:
-            size = super().solve(forcing, step)
-        else:
-            tighter = forcing * point.error / max(self._fields_error, 1e-300)
-            tighter = min(
-                max(tighter * bool(memory.impedances), TIGHTEST_FORCING), _LOOSEST_FORCING
-            )
-            size = super().solve(tighter, self._change)
-            answer = self._terminal_rows(self._change)
-            with self._domain.work.borrow(len(self._blocks)) as kept:
-                for copy, change in zip(kept, self._change.values(), strict=True):
-                    self._domain.combine(copy, (1.0, change))
-                if memory.dt != point.at.dt or memory.moved > _STALE * forcing:
-                    self._refine_responses(forcing)
-                rises = self._rises(_beyond(self._wanted + answer, tighter * abs(answer)))
-                # A long way is gone in stages, so that the fields can keep up.
-                rises *= LONGEST_STEP / max(abs(rises).max(), LONGEST_STEP)
-                pairs = list(
-                    zip((point.unit * rises).tolist(), self._responses.values(), strict=True)
-                )
-                for name, copy in zip(self._change, kept, strict=True):
-                    self._domain.combine(step[name], (1.0, copy), *[(r, z[name]) for r, z in pairs])
-            self.memory.stiffness = float(abs(self._rises(answer)).max() / max(size, 1e-300))
-            size = max(self._largest("gmres_pack", step, sign=1.0), float(abs(rises).max()))
-        step[TERMINALS][...] = 0.0
-        step[TERMINALS][self._slots] = point.unit * rises
-        self.memory.moved += size
-        return size
+            step[TERMINALS][...] = 0.0
+            return super().solve(forcing, step)
+        share = bool(memory.impedances) * point.error / max(self._fields_error, 1e-300)
+        size = super().solve(reached := _bounded(share * forcing), self._change)
+        answer = self._terminal_rows(self._change)
+        with domain.work.borrow(len(self._blocks)) as fields:
+            for copy, change in zip(fields, self._change.values(), strict=True):
+                domain.combine(copy, (1.0, change))
+            self._refine_responses(forcing)
+            rises = self._rises(_beyond(self._wanted + answer, reached * abs(answer)))
+            # A long way is gone in stages, so that the fields can keep up.
+            rises *= point.unit * LONGEST_STEP / max(abs(rises).max(), LONGEST_STEP)
+            pairs = list(zip(rises.tolist(), self._responses.values(), strict=True))
+            for name, copy in zip(self._change, fields, strict=True):
+                domain.combine(step[name], (1.0, copy), *[(rise, z[name]) for rise, z in pairs])
+        step[TERMINALS][...] = np.bincount(self._slots, rises, len(step[TERMINALS]))
+        memory.stiffness = float(abs(self._rises(answer)).max() / max(size, 1e-300))
+        size = max(self._largest("gmres_pack", step, sign=1.0), abs(rises).max() / point.unit)
+        memory.moved += float(size)
+        return float(size)

@@ -18,6 +18,7 @@ from gpu_pnp.equations.reacting_pores import ReactingPores
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.system import System
 from gpu_pnp.equations.transport import Guess
+from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import SolverError
 
 # What a transport solve may leave of its residual: all of it, or all but two digits.
@@ -53,8 +54,8 @@ class Projection:
         # S may pass beyond the range of exp(-S) while ions settle, if what is applied does not.
         self._any_span = system.species.moves_potential and not at.is_steady
         if self._any_span:
-            applied = abs(problem.valences).max() * problem.electrostatics.largest_applied(at)
-            self._any_span = applied <= problem.tolerances.energy_span
+            applied = problem.electrostatics.largest_applied(at) + abs(state[TERMINALS]).sum()
+            self._any_span = abs(problem.valences).max() * applied <= problem.tolerances.energy_span
 
     def _move(self, species: GridSpecies, reduction: float) -> None:
         problem, density = self._problem, self._state[species.block]
@@ -98,6 +99,8 @@ class Projection:
         for species in self._problem.species if last_step is None else ():
             if not (species.can_move or species.reacts):
                 self._solve_alone(species)
+        if last_step and self._system.terminals:
+            self._system.terminals.relax(self._state, self._at, min(last_step, 1.0))
         for species in self._moved:
             if last_step is None:
                 reduction = self._first_reduction(species)

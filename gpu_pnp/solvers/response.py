@@ -45,7 +45,7 @@ class Response(KrylovSolver):
         """Packs the preconditioned residual. Returns its size, and the terminals' rows of J."""
         largest, column = 0.0, np.zeros(len(response[0][TERMINALS]), complex)
         for part in range(2):
-            in_turn(self._subtracting(response, part))()
+            in_turn(self._subtracting(response, part) + self._negating(response[1]) * (not part))()
             weighted = [self._weighted(each) for each in response]
             column -= 1j**part * self._rows[TERMINALS]
             column[slot] -= 1j**part * complex(*weighted)
@@ -73,10 +73,12 @@ class Response(KrylovSolver):
             last = own
 
     def _subtracting(self, vector: list[Vector], part: int) -> list[Launch]:
-        """The real part of (A + i B) x is A real - B imaginary."""
+        """The real part is A real - B imaginary. It leaves the imaginary part negated."""
         launches = self._system.subtracting(vector[part], vector[1 - part], self._rows)
-        negating = [self._domain.combining(f, (-1.0, f)) for f in vector[1].fields if not part]
-        return negating + launches + negating
+        return launches if part else [*self._negating(vector[1]), *launches]
+
+    def _negating(self, vector: Vector) -> list[Launch]:
+        return [self._domain.combining(field, (-1.0, field)) for field in vector.fields]
 
     def _weighted(self, response: Vector) -> float:
         """The equations are symmetric about an equilibrium, so the response is its own adjoint."""
@@ -97,7 +99,7 @@ class Response(KrylovSolver):
 
     def _refine(self, response: list[Vector]) -> None:
         product = self._turning()
-        for part in range(2):
+        for part in (1, 0):
             product += [*self._subtracting(self._input, part), self._precondition]
             product += self._binding("gmres_pack", self._change, part, sign=-1.0)
         self._gmres.solve(in_turn(product), _FORCING)

@@ -14,7 +14,7 @@ from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State, Storage
 from gpu_pnp.equations.terminals import (
     TerminalCurrents,
-    explain_unmet_currents,
+    beyond_limiting_current,
     require_steady_currents,
 )
 from gpu_pnp.equations.tolerances import ROUGH
@@ -126,8 +126,7 @@ class SteadySolver:
         try:
             if terminals := self.coupled.system.terminals:
                 self._ramp_up(self._resting(terminals))
-                with explain_unmet_currents(self.problem.model):
-                    self._release(terminals)
+                self._release(terminals)
             else:
                 self._ramp_up(None)
         except SolverError as error:
@@ -155,7 +154,12 @@ class SteadySolver:
             self._converge(at if share < 1 else self.conditions)
             return _RAMP_GROWTH if self.coupled.was_easy else 1.0
 
-        Continuation().follow(self.state, (0.0, 1.0), _CURRENT_STRIDES, stage)
+        try:
+            Continuation().follow(self.state, (0.0, 1.0), _CURRENT_STRIDES, stage)
+        except SolverError:
+            if not (cause := beyond_limiting_current(self.problem.model)):
+                raise
+            raise SolverError(f"no potential passes the given current. {cause}") from None
 
     def _ramp_up(self, held: HostArray | None) -> None:
         """Goes from no applied potential to all of it, in stages as long as will converge."""

@@ -13,9 +13,9 @@ from gpu_pnp.equations.diagnostics import Diagnostics, Report, diagnose
 from gpu_pnp.equations.fluxes import require_finite
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions
-from gpu_pnp.equations.terminals import explain_unmet_currents
+from gpu_pnp.equations.terminals import beyond_limiting_current
 from gpu_pnp.equations.vector import TERMINALS
-from gpu_pnp.errors import NoSolution, SolverError
+from gpu_pnp.errors import Breakdown, NoSolution, SolverError
 from gpu_pnp.solvers.bordered import BorderMemory
 from gpu_pnp.solvers.coupled import CoupledSolver
 from gpu_pnp.solvers.superposition import FieldSolver
@@ -121,7 +121,7 @@ class Integrator:
     def advance(self) -> Report:
         time, spent = self.report.time, self.solver.iterations
         self.moved_in = self.now, Conditions(self.forced_at)  # The step overwrites the older field.
-        with explain_unmet_currents(self.problem.model):
+        try:
             if self.control is not None:
                 plan, outcome, found = self._automatic(self.control, time)
             else:
@@ -130,6 +130,9 @@ class Integrator:
                 guess = self._extrapolation(plan.dt) * self.scheme.extrapolates
                 interval = Interval(self.forced_at, plan.forced_at, plan.dt, guess)
                 outcome, found = self._attempt(interval)
+        except Breakdown as error:
+            cause = beyond_limiting_current(self.problem.model)
+            raise Breakdown(f"{error} {cause}" if cause else str(error)) from None
         require_ions_at_walls(self.problem, self.before, found, plan.forced_at)
         self.now, self.before = self.before, self.now
         self.moved_in, self.last_dt, self.forced_at = outcome.moved_in, plan.dt, plan.forced_at

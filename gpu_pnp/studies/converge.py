@@ -93,6 +93,14 @@ def _wanders(grids: list[Grid]) -> bool:
     return first.order is None and second.order is None and now > before / 2
 
 
+def _seeds_pay(grids: list[Grid]) -> bool:
+    """A cold start costs about the same on any grid, so the first one shows what a seed saves."""
+    return not any(
+        grid["iterations"] > grids[0]["iterations"] and 2 * grid["rounds"] > grids[0]["rounds"]
+        for grid in grids[1:]
+    )
+
+
 class Converge(Study):
     """Each grid's result replaces the last, and its state is the checkpoint that seeds the next."""
 
@@ -116,18 +124,20 @@ class Converge(Study):
 
     def _solve(self, job: Job, refine: int, progress: dict[str, Any] | None) -> SteadyState:
         solution = SteadyState(self._refined(refine), job.choice)
+        is_seeded = progress is not None and _seeds_pay(progress["grids"])
         saved = "Nothing is saved."
         if progress is not None:
+            saved = f"The last grid is saved in {job.folder.path}; --resume continues."
+        if progress is not None and is_seeded:
             earlier = Mesh.of(build_model(self._refined(progress["refine"])))
             read = partial(read_planes, job.folder.path, progress["folder"])
             seed(solution.state, solution.problem.domain, earlier, read)
-            saved = f"The last grid is saved in {job.folder.path}; --resume continues."
         cells = " x ".join(map(str, solution.problem.mesh.cells))
 
         def observer(size: float) -> None:
             job.report(None, f"{cells} cells, error {size:.1e} kT", saved)
 
-        solution.solve(progress is not None, observer)
+        solution.solve(is_seeded, observer)
         return solution
 
     def _save(

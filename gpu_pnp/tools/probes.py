@@ -71,6 +71,8 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
         "time": {"dt": 0.02, "end": 0.02, "scheme": "implicit"},
     }
     yield "reactions", base.updated(reacting)
+    driven = {"boundary.x_high.potential": None, "boundary.x_high.current": -0.2}
+    yield "a given current", base.updated(reacting).updated(driven)
     like = {
         "x_low": walls["x_low"],
         "y_low": {},

@@ -203,6 +203,13 @@ def test_random_devices_reach_a_steady_state(seed):
     assert trial(seed) == "solved"
 
 
+@pytest.mark.parametrize(
+    ("seed", "reacts"), [(13, False), (4, False), (9, True), (11, True), (12, True), (50, True)]
+)
+def test_random_devices_pass_a_given_current_at_the_potential_that_drove_it(seed, reacts):
+    assert trial(seed, None, reacts, currents=True) == "solved"
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "run"), [*((n, "long-steps") for n in range(24, 36)), (1, "automatic")]
