@@ -54,7 +54,7 @@ class GridSpecies:
         self.openings: list[Opening] = [*self.given_fluxes, *self.reservoirs]
         self.is_supplied = self.has_source or bool(self.given_fluxes)
         walls = [each.terminal.wall for each in self.reservoirs]
-        # A reservoir without a potential passes any current, so it barely holds the level of psi.
+        # A reservoir without a potential passes any current, so it barely fixes psi's offset.
         self.loose_walls = [wall.name for wall in walls if wall.potential is None and self.valence]
         self.axes = laplacian_axes(domain.mesh, {wall.name: 0.0 for wall in walls})
 

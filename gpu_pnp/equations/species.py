@@ -96,8 +96,8 @@ class SpeciesBalance(Equation):
         at, rows = point.at, point.residual
         storages = [at.storage_of(each.species.index) for each in self.coupled]
         self.storage = max((s.weight for s in storages if s.at_equilibrium is None), default=0.0)
-        # A steady reservoir without a potential can leave the level of psi all but free. Tying it
-        # in proportion to the error keeps it from straying, as Levenberg and Marquardt do.
+        # A steady reservoir without a potential can leave the offset of psi all but free. Tying
+        # it in proportion to the error keeps it from straying, as Levenberg and Marquardt do.
         is_loose = at.is_steady and any(each.species.loose_walls for each in self.coupled)
         point.is_nearly_singular = is_loose
         restraint = point.regularisation * (is_loose and self.problem.model.grounded)

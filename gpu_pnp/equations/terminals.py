@@ -23,15 +23,20 @@ from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vecto
 from gpu_pnp.grid.domain import Call
 
 SPREAD = "spread of the row"
-_WIDEST_SEARCH = 1024.0  # in kT, from the potential beside a terminal
 
 
 def conducting_terminals(model: Model) -> set[int]:
     """Returns the places of those where a reservoir or a reaction lets charge through."""
-    walls = {
-        n for n, w in enumerate(model.walls) if any(model.ions[i].valence for i in w.reservoirs)
-    }
+    charged = {n for n, ion in enumerate(model.ions) if ion.valence}
+    walls = {n for n, wall in enumerate(model.walls) if charged.intersection(wall.reservoirs)}
     return walls.union(*(law.terminals for law in model.reactions if law.electrons))
+
+
+def beyond_limiting_current(model: Model) -> str | None:
+    """Returns the likely cause of a failure, if some terminal must conduct a given current."""
+    given = (model.currents.get(slot) for slot in sorted(conducting_terminals(model)))
+    keys = " and ".join(each.key for each in given if each and each.constant != 0)
+    return f"{keys} may be beyond the limiting current; if so, lower it." if keys else None
 
 
 def require_steady_currents(problem: Problem, ledger: Ledger) -> None:
@@ -66,39 +71,40 @@ class TerminalCurrents(Equation):
         self.unknowns = [Block(TERMINALS, (count,))]
         self._electrostatics, self._terminals = problem.electrostatics, problem.terminals
         self._terms = [each for each in problem.flows.terms if each.slot in slots]
-        self._reacting = [each for each in problem.reactions if each.slot in slots]
+        self.reactions = [each for each in problem.reactions if each.slot in slots]
         self._per_volume = np.isin(np.arange(count), slots) / problem.mesh.integral(1.0)
         self._blocks = ~np.isin(np.arange(count), list(conducting_terminals(problem.model)))
-
-    def given(self, at: Conditions) -> HostArray:
-        currents = np.zeros(len(self._terminals))
-        for slot, each in self.problem.model.currents.items():
-            currents[slot] = each.uniform_value(at.time)
-            if not np.isfinite(currents[slot]):
-                raise CaseError([(each.key, f"is not finite at t = {at.time:.6g}.")])
-        return currents
 
     def storage(self, at: Conditions) -> HostArray:
         return np.asarray(1.0 * (self._blocks | (not at.is_steady)))
 
-    def terms(self, state: State, at: Conditions, inflow: HostArray) -> HostArray:
+    def capacitances(self, at: Conditions) -> HostArray:
+        """Returns the derivative of each row's charge term by its own potential."""
+        contact = self._electrostatics.contact_capacitances
+        return np.asarray(self.storage(at) * contact * self._per_volume)
+
+    def terms(self, state: State, at: Conditions, inflow: HostArray | None = None) -> HostArray:
         """Returns the three terms whose sum is the residual: given, conducted and stored."""
+        problem, given = self.problem, np.zeros(len(self._terminals))
+        for slot, each in problem.model.currents.items() if at.dt else ():
+            given[slot] = at.dt * each.uniform_value(at.time)
+            if not np.isfinite(given[slot]):
+                raise CaseError([(each.key, f"is not finite at t = {at.time:.6g}.")])
+        inflow = problem.flows.of(state, at, self._terms).inflow if inflow is None else inflow
         stored = self._electrostatics.charges(state, at, self.slots)
-        stored -= 0.0 if at.is_steady else at.start.charges
-        given, conducted = at.dt * self.given(at), at.dt * (self.problem.valences @ inflow)
-        return np.asarray([given, -conducted, -self.storage(at) * stored] * self._per_volume)
+        stored = self.storage(at) * (stored - (0.0 if at.is_steady else at.start.charges))
+        terms = np.array([given, -at.dt * (problem.valences @ inflow), -stored]) * self._per_volume
+        terms[0] -= at.unmet
+        return np.asarray(terms)
 
     def linearise(self, point: Linearisation) -> None:
-        at, self._at = point.at, point.at
+        self._at = at = point.at
         self._values = self.terms(point.state, at, point.flows.inflow)
-        self._values[0] -= at.unmet
         point.residual[TERMINALS][...] = self._values.sum(axis=0)
         # This is about what 1 kT across the half cell before a terminal would add to its row.
-        conduction = at.dt * (abs(self.problem.valences) @ point.flows.gross)
-        self.stiffness = (
-            conduction + self.storage(at) * self._electrostatics.contact_capacitances
-        ) * self._per_volume
-        self.noise = point.round_off * point.unit * self.stiffness
+        conduction = at.dt * (abs(self.problem.valences) @ point.flows.gross) * self._per_volume
+        self._stiffness = conduction + self.capacitances(at)
+        self.noise = point.round_off * point.unit * self._stiffness
 
     def loading(self, change: Vector) -> list[Launch]:
         """Returns launches that put a change's terminal potentials where the kernels read them."""
@@ -150,88 +156,15 @@ class TerminalCurrents(Equation):
         """A current of zero has no size of its own, so it counts against the opposing flows."""
         if point.at.holds_terminals:
             return 0.0
-        tolerances = self.problem.tolerances
-        share = max(10 * tolerance, tolerances.current_factor * tolerances.newton)
-        allowed = share * abs(self._values).sum(axis=0)
+        allowed = self.problem.tolerances.given_current(tolerance) * abs(self._values).sum(axis=0)
+        allowed += tolerance * self._stiffness * (self._values[0] == 0)
         # The rounding of a closed pore's charge may leave more than `noise`, but seldom does.
-        allowed += (
-            self.noise if point.is_improving else point.round_off * point.unit * self.stiffness
-        )
-        allowed += tolerance * self.stiffness * (self._values[0] == 0)
+        floor = point.round_off * point.unit * self._stiffness
+        allowed += self.noise if point.is_improving else floor
         return float((abs(self._values.sum(axis=0)) / np.maximum(allowed, 1e-300)).max())
 
     def project(self, point: Linearisation) -> None:
         """Moves each potential within its round-off, so that its charge meets the current."""
-        capacitances = self.storage(point.at) * self._electrostatics.contact_capacitances
-        missing = self.problem.mesh.integral(self._values.sum(axis=0))
+        capacitances, missing = self.capacitances(point.at), self._values.sum(axis=0)
         is_near = abs(missing) < point.round_off * capacitances * (not point.at.holds_terminals)
         point.state[TERMINALS] += is_near * missing / np.where(is_near, capacitances, 1.0)
-
-    def _own_terms(self, state: State, at: Conditions) -> HostArray:
-        return self.terms(state, at, self.problem.flows.of(state, at, self._terms).inflow)
-
-    def relax(self, state: State, at: Conditions, longest: float) -> None:
-        """Takes a Newton step in each reacting terminal's own row, unless it is over `longest` kT.
-
-        At a given current, transport is nearly linear and the kinetics are exponential. This leaves
-        Newton's method only the first.
-        """
-        if not self._reacting or at.holds_terminals:
-            return
-        rows = self._own_terms(state, at).sum(axis=0) - at.unmet
-        slopes = self.storage(at) * self._electrostatics.contact_capacitances * self._per_volume
-        calls = [Call("statistics", {"x": each.slopes[POTENTIAL]}) for each in self._reacting]
-        for term, totals in zip(self._reacting, self.domain.measure_all(calls), strict=True):
-            slopes[term.slot] += term.law.electrons * totals[0]
-        for slot in {each.slot for each in self._reacting}:
-            if abs(rows[slot]) < longest * slopes[slot]:
-                state[TERMINALS][slot] += rows[slot] / slopes[slot]
-
-    def bath_potential(self, state: State) -> float:
-        """Returns a guess of the fluid's potential, from the terminals whose own is given."""
-        model, at = self.problem.model, Conditions(0.0)
-        held = [each for each in self._terminals if each.is_held and each.slot not in self.slots]
-        conducting = [each for each in held if each.slot in conducting_terminals(model)] or held
-        totals = self.domain.measure_all([each.totals(state, at) for each in conducting])
-        formal = {slot: law.formal_potential for law in model.reactions for slot in law.terminals}
-        pairs = zip(conducting, totals, strict=True)
-        return float(np.mean([its[2] / its[3] - formal.get(each.slot, 0.0) for each, its in pairs]))
-
-    def start(self, state: State, at: Conditions) -> None:
-        """Sets each potential to that at which a frozen fluid would pass the given current.
-
-        That is its rest potential, plus the overpotential of its kinetics. If no potential would
-        do, it is the rest potential alone. In time, only a terminal with reactions needs this.
-        """
-        from scipy.optimize import brentq
-
-        def row(potential: float, slot: int, first_term: int) -> float:
-            state[TERMINALS][slot] = potential
-            return float(self._own_terms(state, at)[first_term:, slot].sum())
-
-        reacting = {each.slot for each in self._reacting}
-        for slot in (each for each in self.slots if at.is_steady or each in reacting):
-            found = beside = self._electrostatics.potential_beside(slot, state, at)
-            for first_term in (1, 0):  # first without the given current, and then with it
-                sign, reach = np.sign(row(beside, slot, first_term)), 1.0
-                while (
-                    reach <= _WIDEST_SEARCH
-                    and sign * row(beside + sign * reach, slot, first_term) > 0
-                ):
-                    reach *= 4
-                if sign and sign * row(beside + sign * reach, slot, first_term) < 0:
-                    found = brentq(row, beside, beside + sign * reach, (slot, first_term), 1e-9)
-            state[TERMINALS][slot] = found
-
-
-def beyond_limiting_current(model: Model) -> str | None:
-    """Returns the likely cause of a failure, if some terminal must conduct a given current."""
-    conducting = conducting_terminals(model)
-    keys = [
-        each.key for n, each in model.currents.items() if n in conducting and each.constant != 0
-    ]
-    return (
-        f"{' and '.join(keys)} may be beyond the limiting current; if so, lower it."
-        if keys
-        else None
-    )

@@ -39,6 +39,10 @@ class Tolerances:
         # In kT. exp(+-span / 2) must leave room for the concentrations that multiply it.
         self.energy_span = 110.0 if is_single else 1200.0
 
+    def given_current(self, tolerance: float) -> float:
+        """Returns the share by which it may be missed. Users see it, so it is held more closely."""
+        return max(10 * tolerance, self.current_factor * self.newton)
+
     def flow_error(
         self, tolerance: float, stored: HostArray, inflow: HostArray, gross: HostArray
     ) -> HostArray:

@@ -32,7 +32,7 @@ def _charge(model: Model) -> Hashable:
 
 
 class GeometryCache:
-    """Parts of a problem by name, for one backend. Each lasts while what it is made from does."""
+    """Holds parts of a problem by name, for as long as what they are made from stays the same."""
 
     def __init__(self) -> None:
         self._keys: tuple[Hashable, ...] = (None,) * 3
@@ -45,10 +45,10 @@ class GeometryCache:
         self._keys, self._parts[same:] = keys, [{} for _ in range(same, 3)]
         return bool(self._parts[0])
 
-    def _part(self, level: int, name: str, make: Callable[[], T]) -> T:
-        if name not in self._parts[level]:
-            self._parts[level][name] = make()
-        return self._parts[level][name]  # type: ignore[no-any-return]
+    def _part(self, tier: int, name: str, make: Callable[[], T]) -> T:
+        if name not in self._parts[tier]:
+            self._parts[tier][name] = make()
+        return self._parts[tier][name]  # type: ignore[no-any-return]
 
     def with_shape(self, name: str, make: Callable[[], T]) -> T:
         return self._part(0, name, make)

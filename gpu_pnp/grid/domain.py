@@ -30,7 +30,7 @@ from gpu_pnp.parallel.communicator import Communicator
 
 ONE_CELL = Box.line(1)
 _MOST_CELLS_TO_REMEMBER = 2**17  # on larger grids a kernel costs far more than binding it
-_MOST_REMEMBERED = 2048
+_MOST_REMEMBERED = 1024  # in each of two generations
 
 
 class Call(NamedTuple):

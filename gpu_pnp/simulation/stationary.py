@@ -13,6 +13,7 @@ from gpu_pnp.solvers.coupled import Observer
 from gpu_pnp.solvers.steady import SteadySolver
 
 _APPROACH = "Approach this case in a sweep from a milder one, or follow it in time with run."
+_DOUBTFUL_POTENTIAL = 0.01  # in kT
 
 
 class SteadyState(Solution):
@@ -67,6 +68,21 @@ class SteadyState(Solution):
         return float(noise * self.factor("charge"))
 
     def noise_warnings(self) -> list[str]:
+        return self._unset_potentials() + self._unseen_currents()
+
+    def _unset_potentials(self) -> list[str]:
+        model, border = self.problem.model, self.solver.coupled.border
+        pairs = zip(model.currents, border.uncertainties if border else (), strict=True)
+        remedy = self.remedy("Give it a potential, or a path that passes more current.")
+        return [
+            f"The potential of {model.terminals[slot]} is uncertain by at least "
+            f"{model.show(min(doubt, 1.0), 'potential')}, since its current changes so little with "
+            f"it that round-off hides the change. {remedy}"
+            for slot, doubt in pairs
+            if doubt > _DOUBTFUL_POTENTIAL
+        ]
+
+    def _unseen_currents(self) -> list[str]:
         """With one open terminal no current can flow, so a zero there is no news."""
         is_asked_for = any(each.constant == 0 for each in self.problem.model.currents.values())
         if not self.below_noise or self._open_terminals < 2 or is_asked_for:

@@ -69,6 +69,13 @@ class BorderedSolver(KrylovSolver):
         for each in self.fields:
             each.fill(0)
 
+    @property
+    def uncertainties(self) -> HostArray:
+        """How far round-off leaves each potential open, in kT. It is infinite if it is not set."""
+        impedances = abs(np.diag(self.memory.impedances))
+        noise = _UNRESOLVED * self._terminals.noise[self._slots]
+        return np.where(impedances > 0, impedances * noise, np.inf)
+
     def _terminal_rows(self, change: Vector | None = None) -> HostArray:
         """Returns those of the residual, or of -J `change`."""
         if change is not None:

@@ -57,11 +57,8 @@ class Conduction:
 
     def for_species(self, species: GridSpecies, state: State) -> None:
         """Takes the species' D c, in a state of equilibrium."""
-        domain, density, self._coefficient = (
-            self._domain,
-            state[species.block],
-            self._domain.field(),
-        )
+        domain, density = self._domain, state[species.block]
+        self._coefficient = domain.field()
         domain.multiplying(self._coefficient, species.diffusivity.at(0.0), density)()
         with domain.work.borrow(2) as (energy, unused):
             species.potential_energy(state, 0.0, energy)

@@ -38,10 +38,8 @@ class CoupledSolver:
 
     @cached_property
     def _linear(self) -> KrylovSolver:
-        system = self.system
-        return (
-            BorderedSolver(system, system.terminals) if system.terminals else KrylovSolver(system)
-        )
+        terminals = self.system.terminals
+        return BorderedSolver(self.system, terminals) if terminals else KrylovSolver(self.system)
 
     def release_memory(self) -> None:
         for name in ("system", "_linear"):

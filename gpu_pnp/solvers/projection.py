@@ -20,6 +20,7 @@ from gpu_pnp.equations.system import System
 from gpu_pnp.equations.transport import Guess
 from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import SolverError
+from gpu_pnp.solvers.rest_potential import relax
 
 # What a transport solve may leave of its residual: all of it, or all but two digits.
 _PROJECT_ONLY, _LOOSE = math.inf, 1e-2
@@ -76,15 +77,14 @@ class Projection:
 
     def _needed(self, excess: float) -> float:
         """Returns the reduction that should end such an excess."""
-        return (
-            _PROJECT_ONLY if excess <= 1 else max(0.1 / excess, self._problem.domain.epsilon**0.5)
-        )
+        tightest = math.sqrt(self._problem.domain.epsilon)
+        return _PROJECT_ONLY if excess <= 1 else max(0.1 / excess, tightest)
 
     def _first_reduction(self, species: GridSpecies) -> float:
         """Newton's relative changes cannot fill a cell that is all but empty. A solve can.
 
         A solve also helps a cold start, unless the field that is to feed a sink is yet to come.
-        Beside a reservoir without a potential, a loose one would shift the level of psi.
+        Beside a reservoir without a potential, a loose one would shift the offset of psi.
         """
         problem, density = self._problem, self._state[species.block]
         if self._is_cold and not species.is_supplied:
@@ -100,7 +100,7 @@ class Projection:
             if not (species.can_move or species.reacts):
                 self._solve_alone(species)
         if last_step and self._system.terminals:
-            self._system.terminals.relax(self._state, self._at, min(last_step, 1.0))
+            relax(self._system.terminals, self._state, self._at, min(last_step, 1.0))
         for species in self._moved:
             if last_step is None:
                 reduction = self._first_reduction(species)
@@ -131,7 +131,8 @@ class Projection:
                 self._imbalance[species.index] = 0.0
                 return amounts
         raise SolverError(
-            f"round-off keeps the flows of {species.name} from balancing. Raise solver.rtol."
+            f"round-off keeps the flows of {species.name} from balancing. Raise solver.rtol"
+            + (', or use solver.dtype = "float64".' if self._problem.domain.epsilon > 1e-9 else ".")
         )
 
     def _keep_traces(self, seeds: bool = False) -> None:
@@ -164,10 +165,8 @@ class Projection:
 
     def finish(self, point: Linearisation) -> Flows:
         """Solves for the species that act on no other. Returns the flows of all."""
-        amounts, coupled = (
-            point.amounts | self._rates,
-            [s.species for s in self._system.species.coupled],
-        )
+        amounts = point.amounts | self._rates
+        coupled = [each.species for each in self._system.species.coupled]
         if terminals := self._system.terminals:
             terminals.project(point)
         for species in self._problem.species:

@@ -23,6 +23,7 @@ from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.solvers.continuation import Continuation, Strides
 from gpu_pnp.solvers.convergence import Patience
 from gpu_pnp.solvers.coupled import CoupledSolver, Observer
+from gpu_pnp.solvers.rest_potential import bath_potential, start_from_rest
 
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}  # It only keeps a solid cell from 0 / 0.
 _SEALED_STEP = 1e5  # in diffusion times of the box. Each such step gains five digits.
@@ -30,7 +31,7 @@ _ENDLESS = 1e-13  # times such a step's storage, which still keeps a species tha
 _MOST_REPEATS = 8
 _FIRST_RAMP = 1.0  # in kT. It is short, since only the later stages have a secant to follow.
 _RAMP_GROWTH = 3.0
-_CURRENT_STRIDES = Strides(first=1.0, cut=4, most_failures=6)
+_CURRENT_STRIDES = Strides(first=0.25, cut=4, most_failures=5)
 _WARM_PATIENCE = Patience(strayed=2)  # A cold start is cheaper than a warm one that strays.
 
 
@@ -94,7 +95,7 @@ class SteadySolver:
         require_steady_currents(problem, coupled.ledger)
         coupled.observer = observer
         if warm and (terminals := coupled.system.terminals):
-            terminals.start(self.state, self.conditions)
+            start_from_rest(terminals, self.state, self.conditions)
         if not (warm and self._attempt(self.conditions, _WARM_PATIENCE)):
             self._solve_from_cold()
         if self._needs_repeats:
@@ -125,8 +126,10 @@ class SteadySolver:
     def _solve_from_cold(self) -> None:
         try:
             if terminals := self.coupled.system.terminals:
-                self._ramp_up(self._resting(terminals))
-                self._release(terminals)
+                self._ramp_up(resting := self._resting(terminals))
+                if not self._attempt(self.conditions):
+                    self._ramp_up(resting)  # This spares the usual case a copy of the state.
+                    self._release(terminals)
             else:
                 self._ramp_up(None)
         except SolverError as error:
@@ -141,8 +144,8 @@ class SteadySolver:
     def _resting(self, terminals: TerminalCurrents) -> HostArray:
         """Returns a first potential for each terminal with a given current."""
         self.state.copy_from(self.start)
-        self.state.potential.fill(terminals.bath_potential(self.state))
-        terminals.start(self.state, self.conditions)
+        self.state.potential.fill(bath_potential(terminals, self.state))
+        start_from_rest(terminals, self.state, self.conditions)
         return np.array(self.state[TERMINALS])
 
     def _release(self, terminals: TerminalCurrents) -> None:

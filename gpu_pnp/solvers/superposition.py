@@ -14,21 +14,16 @@ class FieldSolver:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._slots = problem, list(problem.model.currents)
-        self._terminals, electrostatics = (
-            TerminalCurrents(problem, self._slots),
-            problem.electrostatics,
-        )
+        self._terminals = TerminalCurrents(problem, self._slots)
+        electrostatics = problem.electrostatics
         self._responses = [electrostatics.response_to(slot) for slot in self._slots]
         charges = [electrostatics.change_of_charges(z, self._slots) for z in self._responses]
         self._capacitances = np.transpose([each[self._slots] for each in charges])
 
     def solve(self, state: State, at: Conditions, inflow: HostArray) -> int:
         """`inflow` is what the ions did in the step. Returns the iterations of Poisson's solve."""
-        problem, electrostatics, potential = (
-            self._problem,
-            self._problem.electrostatics,
-            state.potential,
-        )
+        problem, potential = self._problem, state.potential
+        electrostatics = problem.electrostatics
         state[TERMINALS][...] = at.start[TERMINALS]
         iterations = electrostatics.solve(state, at, at.start.potential)
         if self._slots:

@@ -17,6 +17,7 @@ from gpu_pnp.equations.transport import Guess
 from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.solvers.continuation import Continuation, Strides
 from gpu_pnp.solvers.coupled import CoupledSolver
+from gpu_pnp.solvers.rest_potential import start_from_rest
 from gpu_pnp.solvers.superposition import FieldSolver
 
 GAMMA = 1 - math.sqrt(0.5)
@@ -113,7 +114,7 @@ class Implicit(Scheme):
         def solve(share: float, *_: object) -> float:
             at = self.solver.ledger.step(start, interval.end, share * interval.dt)
             if interval.start == 0 and share == 1 and (terminals := self.solver.system.terminals):
-                terminals.start(target, at)
+                start_from_rest(terminals, target, at)
             self._flows = self.solver.solve(target, at, interval.tolerance if share == 1 else ROUGH)
             return 30.0 if self.solver.was_easy else 4.0
 

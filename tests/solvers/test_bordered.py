@@ -135,6 +135,22 @@ def test_four_probes_find_the_resistance_of_a_barrier_that_passes_next_to_nothin
     assert max(abs(found.charge["near"]), abs(found.charge["far"])) < 1e-10
 
 
+def test_a_potential_that_round_off_leaves_open_gets_a_warning():
+    membrane = "where(abs(x - 1.5) < 0.2, 1e-7, 1)"
+    changes = {"species.plus.diffusivity": membrane, "species.minus.diffusivity": membrane}
+    changes |= {"boundary.x_low": {"current": 0, "concentration": {"plus": 2, "minus": 2}}}
+    case = cell(9, 3, 0.0).updated(changes)
+    assert pnp.steady(case).terminal_potential[0, 0] == pytest.approx(0, abs=1e-6)  # by symmetry
+    with pytest.warns(pnp.PnpWarning, match=r'x_low is uncertain.*solver\.dtype = "float64"'):
+        pnp.steady(case.updated({"solver.dtype": "float32"}))
+
+
+def test_a_current_that_is_infinite_only_at_the_start_can_be_run(backend):
+    time = {"end": 0.2, "dt": 0.1, "scheme": "implicit"}
+    case = cell(9, 3, 0.0, time=time).updated({"boundary.x_low": {"current": "1 / sqrt(t)"}})
+    assert finish(case, backend).total_current["x_low"] == pytest.approx(0.2**-0.5, rel=1e-7)
+
+
 class TestBeyondTheLimitingCurrent:
     def test_a_steady_solve_says_so(self):
         with pytest.raises(pnp.SolverError, match=r"x_low\.current may be beyond the limiting"):
