@@ -117,9 +117,8 @@ class WallTerminal(Terminal):
         super().__init__(geometry, self.faces.cells, slot)
         area, as_list = self.faces.area, geometry.as_list  # An electrode on the wall leaves none.
         mesh, end = geometry.domain.mesh, -int(wall.high)
-        is_used = (
-            wall.potential or wall.reservoirs or wall.fluxes or wall.surface_charge.constant != 0
-        )
+        is_used = any((wall.potential, wall.reservoirs, wall.fluxes))
+        is_used |= wall.surface_charge.constant != 0
         if is_used and mesh.cross_section and not mesh.face_metrics[0][end]:
             raise CaseError(
                 [(f"boundary.{wall.name}", "has no area, since the cross-section is 0 there.")]
@@ -129,9 +128,8 @@ class WallTerminal(Terminal):
         conductance = self.is_held * area / (inside + wall.stern_length * per_length)
         if wall.capacitance:
             wet = self.faces.wetted.area
-            conductance = (
-                conductance * (1 - wet / np.where(area > 0, area, 1)) + wall.capacitance * wet
-            )
+            dry_share = 1 - wet / np.where(area > 0, area, 1)
+            conductance = conductance * dry_share + wall.capacitance * wet
         self.conductance = as_list(conductance)
         self.weight = as_list(np.maximum(area, _LEAST_WEIGHT))
         self.depth = as_list(np.where(area > 0, inside, 0) / np.where(area > 0, area, 1))

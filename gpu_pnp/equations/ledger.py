@@ -44,8 +44,7 @@ class Ledger:
         self.keeps_charge[reacting] = is_shut & ~transfers.any(axis=0)
         self.initial = np.array([problem.contents(c) for c in start.densities])
         self._fixed = self._fixed_charge(0.0)
-        # A third of 1000 mM, times three, is meant to be neutral.
-        rounding = 4 * self._domain.epsilon * (abs(valences) @ self.initial)
+        rounding = problem.tolerances.neutral_pore * (abs(valences) @ self.initial)
         self._given = np.where(abs(given) <= rounding, 0.0, given)
         self._given = np.append(self._given, in_box + (self._given - given).sum())
 

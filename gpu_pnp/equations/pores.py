@@ -73,8 +73,7 @@ class PoreConservation(Equation):
             net += problem.electrostatics.charge_on_walls(point.at)
         if self.has_background and self.open_charge.any():
             # This net charge is measured, and in a solid its error would grow by (h / Debye)^2.
-            # Without `neutralize` every answer is neutral, so a nearly neutral state is left alone.
-            share = problem.tolerances.linear ** (1 if problem.model.neutralize else 1 / 3)
+            share = problem.tolerances.background(problem.model.neutralize)
             self._cancels_net = abs(net) > share * (abs(self.valences) @ self.amounts).sum()
         self._set_gauss(charges, net, rows)
 

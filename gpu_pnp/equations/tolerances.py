@@ -36,8 +36,25 @@ class Tolerances:
         self.conductance = min(1e3 * rtol, 1e-3)
         # A net charge below this share of all charge comes from the digits of the input.
         self.net_charge = 1e-5 if is_single else 1e-10
+        # A pore's own is smaller still: a third of 1000 mM, times three, is meant to be neutral.
+        self.neutral_pore = 4 * epsilon
+        # A relative change of c below this drowns in the solvers' error, so no step resolves it.
+        self.step_noise = self.newton * (1 if is_single else 10)
+        # Beyond this share of the opposing flows, a net flow shows that there is no equilibrium.
+        self.equilibrium = min(1e4 * rtol, 1e-4)
         # In kT. exp(+-span / 2) must leave room for the concentrations that multiply it.
         self.energy_span = 110.0 if is_single else 1200.0
+
+    def within_step(self, time_tolerance: float) -> float:
+        """Returns Newton's for each kT of signal, which must not show in the step's error."""
+        return 0.01 * min(time_tolerance, 0.01)
+
+    def background(self, neutralize: bool) -> float:
+        """Returns the share of all charge above which a floating box needs a uniform background.
+
+        Without `neutralize` every answer is neutral, so a state that is nearly so is left alone.
+        """
+        return float(self.linear ** (1 if neutralize else 1 / 3))
 
     def given_current(self, tolerance: float) -> float:
         """Returns the share by which it may be missed. Users see it, so it is held more closely."""

@@ -23,7 +23,7 @@ from gpu_pnp.equations.vector import TERMINALS, Block, Vector
 from gpu_pnp.solvers.krylov import TIGHTEST_FORCING, KrylovSolver
 
 _LOOSEST_FORCING = 0.3
-_MOST_REFINEMENTS = 5  # of a response. Each gains up to four digits.
+_MOST_REFINEMENTS = 8  # of a response. Each gains two to four digits.
 _STALE = 10  # times the forcing term; how far the state may move, in kT, before a refinement
 _UNRESOLVED = 0.25  # of a row's noise. A residual below it asks for no rise.
 
@@ -86,6 +86,7 @@ class BorderedSolver(KrylovSolver):
 
     def _refine(self, place: int, response: Vector, accuracy: float) -> tuple[HostArray, bool]:
         """Returns the response's column of S, and whether it stands clear of round-off."""
+        slot = self._slots[place]
         for _ in range(_MOST_REFINEMENTS):
             column = -self._terminal_rows(response)
             self._preconditioner.correct_current(self._rows)
@@ -96,8 +97,9 @@ class BorderedSolver(KrylovSolver):
             for name, change in self._change.items():
                 self._domain.combine(response[name], (1.0, response[name]), (1.0, change))
             column -= (correction := self._terminal_rows(self._change))
+            self._terminals.find_spread(slot, response, self._system.species)
             if forcing * abs(correction[place]) <= _STALE * accuracy * abs(column[place]):
-                return column, abs(column[place]) > self._terminals.noise[self._slots[place]]
+                return column, abs(column[place]) > self._terminals.noise[slot]
         return column, False
 
     def _refine_responses(self, accuracy: float) -> None:
@@ -114,8 +116,6 @@ class BorderedSolver(KrylovSolver):
         impedances = scaling * np.linalg.pinv(scaling * admittances.T)
         memory.impedances, memory.potentials = impedances.tolist(), potentials.tolist()
         memory.dt, memory.moved = self._point.at.dt, 0.0
-        for slot, response in self._responses.items():
-            self._terminals.find_spread(slot, response, self._system.species)
 
     def _rises(self, rows: HostArray) -> HostArray:
         """Returns them in the potential's unit of error."""

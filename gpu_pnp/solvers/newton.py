@@ -39,7 +39,7 @@ class NonlinearPreconditioner(Protocol):
 
 
 class Newton:
-    """Counts its `iterations`, and tells `observer` the error of each, in kT."""
+    """Solves one `System`. Errors, steps and tolerances are in kT."""
 
     def __init__(self, system: System, linear: LinearSolver) -> None:
         self._system, self._linear = system, linear
@@ -98,7 +98,7 @@ class Newton:
 def _forcing(point: Linearisation, aim: float) -> float:
     """A step leaves about the square of the error, so a linear solve beyond that is wasted."""
     error = max(point.error, 1e-300)
-    forcing = (
-        0.0 if point.is_nearly_singular else min(max(error, 0.3 * aim / error), _LOOSEST_FORCING)
-    )
+    if point.is_nearly_singular:
+        return TIGHTEST_FORCING
+    forcing = min(max(error, 0.3 * aim / error), _LOOSEST_FORCING)
     return max(forcing / max(error * point.is_badly_scaled, 1), TIGHTEST_FORCING)

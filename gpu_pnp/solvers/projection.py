@@ -55,8 +55,10 @@ class Projection:
         # S may pass beyond the range of exp(-S) while ions settle, if what is applied does not.
         self._any_span = system.species.moves_potential and not at.is_steady
         if self._any_span:
-            applied = problem.electrostatics.largest_applied(at) + abs(state[TERMINALS]).sum()
-            self._any_span = abs(problem.valences).max() * applied <= problem.tolerances.energy_span
+            limit = problem.tolerances.energy_span / max(abs(problem.valences).max(), 1e-300)
+            driven, before = (abs(each[TERMINALS]).sum() for each in (state, at.start))
+            driven *= before <= limit  # If it started beyond the range, that was the ions' doing.
+            self._any_span = problem.electrostatics.largest_applied(at) + driven <= limit
 
     def _move(self, species: GridSpecies, reduction: float) -> None:
         problem, density = self._problem, self._state[species.block]

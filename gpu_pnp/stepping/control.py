@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -77,9 +76,10 @@ class StepControl:
     ) -> None:
         self._problem, self._schedule, self._scheme = problem, schedule, scheme
         self._edges = edges
-        # Changes smaller than this, relative to c, drown in the solvers' own error.
-        noise = problem.tolerances.newton * (1 if problem.domain.real.name == "float32" else 10)
-        self._noise_floor = 1e-6 + noise / schedule.tolerance
+        self._noise_floor = 1e-6 + problem.tolerances.step_noise / schedule.tolerance
+        whole = problem.electrostatics.contact_capacitances
+        layers = problem.electrostatics.thin_layers
+        self._capacitances = {t.slot: whole[t.slot] for t in layers if whole[t.slot] > 0}
         self.memory = ControlMemory()
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
@@ -144,7 +144,8 @@ class StepControl:
         signals = [s / t for s, t in zip(memory.spread, memory.typical, strict=True) if t > 0]
         if reacting := self._problem.model.reacting:  # the salt's error must not outweigh a trace
             signals = [memory.spread[n] / (max(memory.typical) or 1.0) for n in reacting]
-        tolerance = 0.01 * min(self._schedule.tolerance, 0.01) * min(1.0, max(signals, default=0.0))
+        tolerance = self._problem.tolerances.within_step(self._schedule.tolerance)
+        tolerance *= min(1.0, max(signals, default=0.0))
         if self._problem.model.dissipates:
             # As the state settles, the solver's own error must not outweigh the energy's fall.
             return min(tolerance, 1e-3 * memory.potential_change)
@@ -157,13 +158,6 @@ class StepControl:
         if self.memory.first:  # a reaction may change c alike everywhere
             spread = np.maximum(spread, abs(found.mass / volume - self.memory.first))
         return typical.tolist(), spread.tolist()
-
-    @cached_property
-    def _capacitances(self) -> dict[int, float]:
-        """The total of each `capacitance`, by its place among the terminals."""
-        electrostatics = self._problem.electrostatics
-        whole = electrostatics.contact_capacitances
-        return {t.slot: whole[t.slot] for t in electrostatics.thin_layers if whole[t.slot] > 0}
 
     def _layer_error(
         self, before: Diagnostics, found: Diagnostics

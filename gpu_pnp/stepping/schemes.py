@@ -14,6 +14,7 @@ from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State, Storage
 from gpu_pnp.equations.tolerances import ROUGH
 from gpu_pnp.equations.transport import Guess
+from gpu_pnp.equations.vector import POTENTIAL, TERMINALS
 from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.solvers.continuation import Continuation, Strides
 from gpu_pnp.solvers.coupled import CoupledSolver
@@ -125,7 +126,8 @@ class Implicit(Scheme):
                 raise
             try:  # A start far from neutral has a huge potential, which is a poor guess.
                 target.copy_from(safe)
-                target.potential.fill(0)
+                for name in (POTENTIAL, TERMINALS):
+                    target[name].fill(0)
                 solve(1.0)
             except SolverError:
                 # Ever longer steps from the same start each give the guess for the next.

@@ -25,8 +25,6 @@ from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.summary import Rows, Summary, amount
 
-_MOST_FLOW = 1e4  # in equilibrium, as a share of the opposing flows, in units of rtol
-
 
 def _axes(mesh: Mesh, wanted: str | Sequence[str] | None) -> list[int]:
     usable = [
@@ -107,7 +105,7 @@ class Effective(Study):
         problem = solution.problem
         gross = solution.solver.flows.gross.sum(axis=1)
         net = abs(solution.report.inflow).sum(axis=1)
-        if (flows := net > min(_MOST_FLOW * problem.criterion.rtol, 1e-4) * gross).any():
+        if (flows := net > problem.tolerances.equilibrium * gross).any():
             name = problem.species[int(flows.argmax())].name
             fault = "flows between the reservoirs, so there is no equilibrium. Make them alike."
             raise CaseError([("boundary", f"{name} {fault}")])

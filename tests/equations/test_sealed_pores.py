@@ -204,7 +204,8 @@ def test_random_devices_reach_a_steady_state(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "reacts"), [(13, False), (4, False), (9, True), (11, True), (12, True), (50, True)]
+    ("seed", "reacts"),
+    [(13, False), (4, False), (9, True), (11, True), (12, True), (2300235, True)],
 )
 def test_random_devices_pass_a_given_current_at_the_potential_that_drove_it(seed, reacts):
     assert trial(seed, None, reacts, currents=True) == "solved"
@@ -216,3 +217,7 @@ def test_random_devices_pass_a_given_current_at_the_potential_that_drove_it(seed
 )
 def test_random_devices_end_a_long_run_at_their_steady_state(seed, run):
     assert trial(seed, run) == "solved"
+
+
+def test_a_given_current_gets_through_a_start_that_is_far_from_neutral():
+    assert trial(2400181, "long-steps", currents=True) == "solved"
