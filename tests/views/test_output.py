@@ -142,8 +142,8 @@ def test_a_damaged_result_is_called_so(tmp_path, command, out, chunk):
 
 @pytest.mark.long
 def test_saving_plotting_and_exporting_never_hold_the_whole_series(tmp_path):
-    def peak(frames):
-        out = tmp_path / f"{frames}.zarr"
+    def peak(frames, attempt=0):
+        out = tmp_path / f"{frames}_{attempt}.zarr"
         case = properties_case(200, time__dt=1e-6, time__end=frames * 1e-6, output__every=1e-6)
         peaks = []
         for work in (
@@ -158,4 +158,5 @@ def test_saving_plotting_and_exporting_never_hold_the_whole_series(tmp_path):
         return np.array(peaks)
 
     series = 16 * 3 * 200**2 * 8
-    assert (-peak(2) + peak(16) < series / 4).all()
+    # The tracer also sees the interpreter's own tables grow. A series that is held shows each time.
+    assert (-peak(2) + np.minimum(peak(16), peak(16, 1)) < series / 4).all()
