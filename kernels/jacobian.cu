@@ -5,6 +5,20 @@
 #include "cell.cuh"
 #include "means.cuh"
 
+// Sets one face's outputs, and returns its flow.
+template <typename Kernel>
+PNP_INLINE real respond(const Kernel& of, const Cell& cell, int axis, real open, const FaceRates& rates) {
+  const real leaving = open * rates.forth * of.density[cell];
+  const real arriving = open * rates.back * of.density[cell.high[axis]];
+  const real flow = leaving - arriving;
+  const real weight = larger(real(1e-30) * magnitude(flow), rates.slope * leaving + rates.rest * arriving);
+  of.weights[axis][cell] = weight;
+  of.flows[axis][cell] = flow;
+  of.drifts[axis][cell] = float(zero_unless(weight > 0, flow / weight));
+  of.upwinding[axis][cell] = float(rates.slope <= rates.rest ? rates.slope : -larger(rates.rest, real(1e-37)));
+  return flow;
+}
+
 struct face_response : Stencil<> {
   InWithGhosts energy;
   InWithGhosts density;
@@ -27,19 +41,40 @@ struct face_response : Stencil<> {
       const real open =
           real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real rise = zero_unless(open > 0, energy[cell.high[axis]] - energy[cell]);
-      const FaceRates rates(mean, rise);
-      const real leaving = open * rates.forth * density[cell];
-      const real arriving = open * rates.back * density[cell.high[axis]];
-      const real flow = leaving - arriving;
-      const real weight = larger(real(1e-30) * magnitude(flow), rates.slope * leaving + rates.rest * arriving);
-      weights[axis][cell] = weight;
-      flows[axis][cell] = flow;
-      drifts[axis][cell] = float(zero_unless(weight > 0, flow / weight));
-      upwinding[axis][cell] = float(rates.slope <= rates.rest ? rates.slope : -larger(rates.rest, real(1e-37)));
+      respond(*this, cell, axis, open, FaceRates(mean, rise));
     }
   }
 };
 PNP_ENTRY(face_response)
+
+// The same with `TiltedRates`. `tilts` get the derivative of each flow by the rise of ln I, over its weight.
+struct tilted_face_response : Stencil<> {
+  InWithGhosts energy;
+  InWithGhosts density;
+  FieldOrConstant diffusivity;
+  FieldOrConstant fluid;
+  FacesOrConstants apertures;
+  Index mean;
+  Triple scale;
+  FieldOrConstant dilution;
+  Tables fades;
+  FacesOut weights;
+  FacesOut flows;
+  SingleFaces drifts;
+  SingleFaces upwinding;
+  SingleFaces tilts;
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    PNP_AXES(axis) {
+      const real open =
+          real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
+      const real rise = zero_unless(open > 0, energy[cell.high[axis]] - energy[cell]);
+      const TiltedRates rates(mean, rise, zero_unless(open > 0, face_tilt(cell, axis, dilution, fades)));
+      const real flow = respond(*this, cell, axis, open, rates), weight = weights[axis][cell];
+      tilts[axis][cell] = float(zero_unless(weight > 0, flow / weight) * rates.by_tilt * along(fades, axis, cell));
+    }
+  }
+};
+PNP_ENTRY(tilted_face_response)
 
 // out = base - storage gained - outflow.
 // `current` loses `carried` times the same, but for the storage that `shared_storage` stands for.
@@ -101,6 +136,26 @@ struct linear_outflow : Stencil<> {
   }
 };
 PNP_ENTRY(linear_outflow)
+
+// Subtracts the outflow that a `change` of ln I makes, and `carried` times that from `current`.
+struct tilted_outflow : Stencil<> {
+  Faces weights;
+  SingleFacesIn tilts;
+  InWithGhosts change;
+  InOut out;
+  double carried;
+  InOut current;
+  PNP_INLINE real flow(int axis, const Place& low, const Place& high) const {
+    return weights[axis][low] * tilts[axis][low] * (change[high] - change[low]);
+  }
+  PNP_INLINE void operator()(const Cell& cell, Totals&) const {
+    real outflow = 0;
+    PNP_AXES(axis) outflow += flow(axis, cell, cell.high[axis]) - flow(axis, cell.low[axis], cell);
+    out[cell] -= outflow;
+    current[cell] -= real(carried) * outflow;
+  }
+};
+PNP_ENTRY(tilted_outflow)
 
 // As `linear_outflow`, for a reservoir's faces. Of the change in the cell's potential less the
 // terminal's `rise`, the share `robin_weight` falls across the half cell. Total: the inflow's change.

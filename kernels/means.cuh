@@ -95,6 +95,24 @@ struct FaceRates {
   }
 };
 
+// Between two neutral cells the potential follows ln I, with I the ionic strength, and is far from
+// straight where the salt runs out. Taking the mean about `tilt`, the rise of ln I, is then exact for
+// a binary salt. `by_tilt` is the derivative of the logarithm of both rates by it.
+struct TiltedRates : FaceRates {
+  real by_tilt;
+  PNP_INLINE TiltedRates(const Mean& is, real rise, real tilt) : FaceRates(is, rise + tilt) {
+    const FaceRates level(is, tilt);
+    forth = tilt == 0 ? forth : forth / level.forth;
+    back = tilt == 0 ? back : back / level.back;
+    by_tilt = level.slope - slope;
+  }
+};
+
+// `dilution` is 1 / I. `fades` go from 0 to 1 as the cells grow wider than the Debye length.
+PNP_INLINE real face_tilt(const Cell& cell, int axis, const FieldOrConstant& dilution, const Tables& fades) {
+  return along(fades, axis, cell) * logarithm(dilution[cell] / dilution[cell.high[axis]]);
+}
+
 // D times the face's open area / distance. `fluid` is the volume that ions can fill in a cell.
 PNP_INLINE real face_diffusivity(const Cell& cell, int axis, const FieldOrConstant& diffusivity,
                                  const FieldOrConstant& fluid, const FacesOrConstants& apertures) {

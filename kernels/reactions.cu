@@ -4,7 +4,6 @@
 // reaction's `count` species: its place in `densities`, and its order among the reactants and among
 // the products. Its slope is the change of the rate with ln c.
 #include "cell.cuh"
-#include "means.cuh"
 
 struct Term {
   Index place;
@@ -15,7 +14,9 @@ struct Term {
 
 // A reaction that would turn two of its species over more than `fastest` times in the step is slowed
 // to that, both ways alike. It is at equilibrium either way, and its rounding would hide all else.
-// A small cell adds little rounding, so it is allowed `room` over its volume more.
+// A small cell adds little rounding, so it is allowed `room` over its volume more. One that
+// `is_at_rest` always runs at that speed. The activity of a species is c exp(crowding), and the
+// constants include the excess potentials.
 // Totals: the rate, and its two directions added.
 struct mass_action : Pointwise<2> {
   Index count;
@@ -25,6 +26,8 @@ struct mass_action : Pointwise<2> {
   FieldOrConstant forward;
   FieldOrConstant backward;
   FieldOrConstant fluid;
+  FieldOrConstant crowding;
+  Index is_at_rest;
   double dt;
   double fastest;
   double room;
@@ -33,11 +36,12 @@ struct mass_action : Pointwise<2> {
   PNP_INLINE void operator()(const Site& site, Totals& totals) const {
     const Index at = site;
     double ahead = dt * forward[site], back = dt * backward[site], first = 0, second = 0;
+    const double crowded = exponential(double(crowding[site]));
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
-      const double density = densities[term.place * stride + at];
-      PNP_ROLLED for (int power = 0; power < term.taken; ++power) ahead *= density;
-      PNP_ROLLED for (int power = 0; power < term.made; ++power) back *= density;
+      const double activity = crowded * densities[term.place * stride + at];
+      PNP_ROLLED for (int power = 0; power < term.taken; ++power) ahead *= activity;
+      PNP_ROLLED for (int power = 0; power < term.made; ++power) back *= activity;
     }
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
@@ -47,7 +51,9 @@ struct mass_action : Pointwise<2> {
       first = larger(first, speed);
     }
     const double volume = fluid[site], most = fastest * volume + room;
-    const double scale = second * volume > most ? most / second : volume;
+    const double speed = is_at_rest ? larger(second, (count == 1 ? 1 : 1e-10) * first) : second;
+    const bool is_limited = is_at_rest ? speed * volume > 0 : speed * volume > most;
+    const double scale = is_limited ? most / speed : volume;
     rate[site] = real(scale * (ahead - back));
     totals.sum[0] = scale * (ahead - back);
     totals.sum[1] = scale * (ahead + back);
@@ -59,94 +65,47 @@ struct mass_action : Pointwise<2> {
 };
 PNP_ENTRY(mass_action)
 
-// Butler and Volmer's law on a terminal's faces, with c and psi on the face itself. `inner` is the
-// resistance to the field from the cell to the face, and `reaches` has, for each term, D times the
-// area over that distance. Crossing it is in series with the reaction:
-//
-//     rate = (ahead - back) / (1 + sum of the species' Damkohler numbers)
-//
-// Totals: the rate, and its two directions added.
-struct electrode_kinetics : Pointwise<2> {
-  Indices cells;
-  In conductance;
-  In applied;
-  In surface;
-  In inner;
-  In area;
-  Table reaches;
-  Index faces;
+// Runs one reaction in each cell until it is at rest, to six digits. Its extent is found by halving
+// the interval of s, where extent = most / (1 + exp(-s)). That resolves traces on both sides.
+struct bring_to_rest : Pointwise<> {
   Index count;
   Index stride;
   Indices terms;
-  ScalarsIn valences;
-  Table densities;
-  Table potential;
-  TableOrConstant forward;
-  TableOrConstant backward;
-  double electrons;
-  double alpha;
-  double formal_potential;
-  double dt;
-  Index mean;
-  TableOut rate;
-  TableOut slopes;
-  TableOut potential_slope;
-  PNP_INLINE double density(const Term& term, Index at) const {
-    return larger(double(densities[term.place * stride + at]), 1e-200);
+  FieldOrConstant forward;
+  FieldOrConstant backward;
+  FieldOrConstant fluid;
+  TableOut densities;
+  PNP_INLINE double after(const Term& term, Index at, double sign, double most, double s) const {
+    const double density = densities[term.place * stride + at], taken = sign * (term.taken - term.made);
+    if (taken <= 0 || s < 0) return density - taken * most / (1 + exponential(-s));
+    return larger(density - taken * most, 0.0) + taken * most / (1 + exponential(s));
   }
-  PNP_INLINE void operator()(const Site& face, Totals& totals) const {
-    const Index at = cells[face];
-    const double drop = double(applied[face]) - potential[at];
-    const double across = inner[face] * (conductance[face] * drop + surface[face]);
-    const double share = double(inner[face]) * conductance[face];
-    const double bias = electrons * (drop - across - formal_potential);
-    // Each direction's logarithm, and how that grows with the drop.
-    double ahead = logarithm(double(forward.flat(at))) - alpha * bias;
-    double back = logarithm(double(backward.flat(at))) + (1 - alpha) * bias;
-    double ahead_gain = -alpha * electrons * (1 - share);
-    double back_gain = (1 - alpha) * electrons * (1 - share);
+  PNP_INLINE double affinity(const Site& site, double sign, double most, double s) const {
+    double sum = logarithm(double(forward[site])) - logarithm(double(backward[site]));
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
-      const double on_face = logarithm(density(term, at)) - valences[n] * across;
-      ahead += term.taken * on_face;
-      back += term.made * on_face;
-      ahead_gain -= term.taken * valences[n] * share;
-      back_gain -= term.made * valences[n] * share;
+      sum += (term.taken - term.made) * logarithm(larger(after(term, site, sign, most, s), 1e-200));
     }
-    const double top = larger(larger(ahead, back), 0.0), one = exponential(-top);
-    ahead = area[face] * exponential(ahead - top);
-    back = area[face] * exponential(back - top);
-
-    double ahead_held = 0, back_held = 0, drift = 0;
-    const auto damkohler = [&](Index n, const Term& term, real& slope) {
-      const FaceRates rates(mean, real(valences[n] * across));
-      const double passing = double(reaches[n * faces + face]) * rates.forth * density(term, at);
-      const double net = term.taken - term.made;
-      slope = rates.slope;
-      return passing > 0 ? net * (net > 0 ? term.taken * ahead : -term.made * back) / passing : 0.0;
-    };
-    real slope;
+    return sum;
+  }
+  PNP_INLINE void operator()(const Site& site, Totals&) const {
+    const Index at = site;
+    const double sign = affinity(site, 1, 0, 0) > 0 ? 1 : -1;
+    double most = fluid[site] > 0 ? 1e20 : 0, s = 0;
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
-      const double held = damkohler(n, term, slope);
-      (term.taken > term.made ? ahead_held : back_held) += held;
-      drift += held * slope * valences[n] * share;
+      const double taken = sign * (term.taken - term.made);
+      if (taken > 0) most = smaller(most, densities[term.place * stride + at] / taken);
     }
-    const double per = 1 / (one + ahead_held + back_held), net = dt * (ahead - back) * per;
-    const double pushed = dt * per * (ahead * per * (one + back_held) + back * per * ahead_held);
-    const double pulled = dt * per * (back * per * (one + ahead_held) + ahead * per * back_held);
+    PNP_ROLLED for (double leap = 64; leap > 1e-6; leap /= 2)
+      s += sign * affinity(site, sign, most, s) > 0 ? leap : -leap;
     PNP_ROLLED for (Index n = 0; n < count; ++n) {
       const Term term(terms, n);
-      slopes[n * stride + at] =
-          real(term.taken * pushed - term.made * pulled + net * (per * damkohler(n, term, slope)));
+      densities[term.place * stride + at] = real(after(term, at, sign, most, s));
     }
-    rate[at] = real(net);
-    potential_slope[at] = real(back_gain * pulled - ahead_gain * pushed + net * (per * drift));
-    totals.sum[0] = net;
-    totals.sum[1] = dt * (ahead + back) * per;
   }
 };
-PNP_ENTRY(electrode_kinetics)
+PNP_ENTRY(bring_to_rest)
 
 // Relative changes cannot fill an empty cell, so c gets `seed` there, and at least `least` elsewhere.
 struct keep_trace : Pointwise<> {

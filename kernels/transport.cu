@@ -179,6 +179,8 @@ struct face_flux : Stencil<1> {
   FacesOrConstants apertures;
   Index mean;
   Triple inverse_distance;
+  FieldOrConstant dilution;
+  Tables fades;
   FacesOut flux;
   PNP_INLINE void operator()(const Cell& cell, Totals& totals) const {
     const real near = density[cell];
@@ -187,7 +189,7 @@ struct face_flux : Stencil<1> {
       const real far = density[cell.high[axis]], rise = energy[cell.high[axis]] - energy[cell];
       const real inverse = real(inverse_distance[axis]);
       const real open = inverse * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
-      const FaceRates rates(mean, rise);
+      const TiltedRates rates(mean, rise, zero_unless(open > 0, face_tilt(cell, axis, dilution, fades)));
       const real net = rates.forth * near - rates.back * far;
       const real value = zero_unless(open > 0, open * net);
       const real fall = logarithm(near) - logarithm(far) - rise;

@@ -90,6 +90,7 @@ class Backend(ABC):
     poll_interval = 1  # iterations between looks at a device-side convergence flag
     has_fast_strided_fft = False
     has_wall_transform = True
+    keeps_matrices_whole = False  # whether it is quicker with each node's small matrix in one piece
     most_fft_values = 2**62  # in one transform
     lanes = 0  # the threads that it takes to fill a GPU
     tile: Shape = (1, 256, 1)  # rows, columns and spread of a launch cell in `matrix_product`

@@ -42,6 +42,7 @@ def _repeated(value: float, length: int, real: np.dtype[Any]) -> tuple[int, int,
 
 class CpuBackend(HostBackend):
     name = "cpu"
+    keeps_matrices_whole = True
 
     def __init__(self, ranks_on_host: int = 1) -> None:
         super().__init__(ranks_on_host)

@@ -19,15 +19,17 @@ class Equilibria(NamedTuple):
 
 
 def equilibria(laws: Sequence[RateLaw], species: int) -> Equilibria:
-    """Electrons count as one more species."""
+    """The electrons of each terminal count as one more species."""
     basis: list[RateLaw] = []
-    changes, logs = np.zeros((0, species + 1)), np.zeros(0)
-    is_balanced, warnings = not any(law.electrons for law in laws), []
-    for law in laws:
+    metals = sorted({place for law in laws if law.electrons for place in law.places})
+    changes, logs = np.zeros((0, species + len(metals))), np.zeros(0)
+    is_balanced, warnings = not metals, []
+    for law, place in ((law, place) for law in laws for place in law.places or [None]):
         if law.log_equilibrium is None:
             is_balanced = False
             continue
-        change = np.array([*(law.changes.get(n, 0) for n in range(species)), -law.electrons])
+        electrons = (-law.electrons * (metal == place) for metal in metals)
+        change = np.array([*(law.changes.get(n, 0) for n in range(species)), *electrons])
         parts = np.linalg.lstsq(changes.T, change, rcond=None)[0]
         if abs(parts @ changes - change).max() > 1e-6:
             basis.append(law)
@@ -42,7 +44,8 @@ def equilibria(laws: Sequence[RateLaw], species: int) -> Equilibria:
                 f"constants miss detailed balance by a factor of {math.exp(min(miss, 700)):.4g}, "
                 "so it will turn for ever. Check their equilibrium constants."
             )
-    plain = changes[:, -1] == 0
-    made = changes[plain, :-1]
+    plain = ~changes[:, species:].any(axis=1)
+    made = changes[plain, :species]
     potentials = np.linalg.lstsq(made, -logs[plain] - made.sum(axis=1), rcond=None)[0]
-    return Equilibria(tuple(potentials.tolist()) if laws else (), is_balanced, warnings)
+    unique = list(dict.fromkeys(warnings))
+    return Equilibria(tuple(potentials.tolist()) if laws else (), is_balanced, unique)

@@ -1,6 +1,7 @@
 """The case as the solver sees it: dimensionless, with every default filled in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from gpu_pnp.case.quantities import FARADAY
 from gpu_pnp.case.samplers import Sampler
@@ -79,6 +80,31 @@ class Ion:
 
 
 @dataclass(frozen=True)
+class SurfaceSpecies:
+    """A species that stays on the `places`. Its `initial` amount is per area."""
+
+    name: str
+    valence: float
+    initial: Sampler
+    places: tuple[int, ...]  # see `Model.places`
+
+
+@dataclass(frozen=True)
+class DoubleLayer:
+    """What a surface has of a double layer, apart from what the grid holds."""
+
+    stern_length: float = 0.0
+    capacitance: float = 0.0  # of the whole layer, for each wetted area
+    is_diffuse: bool = False  # Whether Gouy and Chapman's layer lies before the Stern layer.
+    zero_charge_potential: float = 0.0
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the grid holds none of it."""
+        return bool(self.capacitance) or self.is_diffuse
+
+
+@dataclass(frozen=True)
 class Wall:
     """One side of the box. Without a `potential` it carries `surface_charge`."""
 
@@ -86,11 +112,10 @@ class Wall:
     axis: int
     high: bool
     potential: Sampler | None
-    stern_length: float
+    layer: DoubleLayer
     surface_charge: Sampler
     reservoirs: dict[int, Sampler]  # by species index
     fluxes: dict[int, Sampler]
-    capacitance: float = 0.0  # per area of fluid; 0 for a double layer that the grid holds
     current: Sampler | None = None  # if given, `potential` is 0, and the solver adds the rest
 
 
@@ -102,9 +127,8 @@ class Conductor:
     region: Sampler
     potential: Sampler
     smooth: bool
-    stern_length: float
-    capacitance: float = 0.0  # these two as for a wall
-    current: Sampler | None = None
+    layer: DoubleLayer
+    current: Sampler | None = None  # as for a wall
 
 
 @dataclass(frozen=True)
@@ -117,13 +141,16 @@ class Dielectric:
     fixed_charge: Sampler
     surface_charge: Sampler
     smooth: bool
+    layer: DoubleLayer
+    has_chemistry: bool = False  # Whether a surface species or a reaction is on it.
 
 
 @dataclass(frozen=True)
 class RateLaw:
     """forward prod(reactants) exp(-alpha x) - backward prod(products) exp((1 - alpha) x)
 
-    x = electrons (the metal's potential - psi - formal potential). Species go by their indices.
+    x = electrons (the metal's potential - psi - formal potential). Species go by their indices,
+    in which the surface species follow the ions. Each counts by its activity.
     """
 
     name: str
@@ -132,10 +159,11 @@ class RateLaw:
     forward: Sampler
     backward: Sampler
     log_equilibrium: float | None  # at no potential; None unless it is one finite number
-    terminals: tuple[int, ...] = ()  # none in the fluid
+    places: tuple[int, ...] = ()  # see `Model.places`; none in the fluid
     electrons: int = 0
     formal_potential: float = 0.0
     alpha: float = 0.5
+    is_at_rest: bool = False  # If so, only the ratio of the two constants counts.
 
     @property
     def changes(self) -> dict[int, int]:
@@ -193,12 +221,44 @@ class Model:
     waveforms: dict[str, tuple[Waveform, ...]]  # of each value that changes with time
     notes: tuple[str, ...] = ()  # warnings about the case itself
     reactions: tuple[RateLaw, ...] = ()
-    standard_potentials: tuple[float, ...] = ()  # by species, with reactions
+    standard_potentials: tuple[float, ...] = ()  # by ion and surface species, with reactions
     has_detailed_balance: bool = True
+    surface_species: tuple[SurfaceSpecies, ...] = ()
 
     @property
+    def places(self) -> list[Wall | Conductor | Dielectric]:
+        """All that has a surface: the terminals in their order, and then the solids."""
+        return [*self.walls, *self.conductors, *self.dielectrics]
+
+    @cached_property
     def reacting(self) -> list[int]:
-        return sorted({index for law in self.reactions for index in law.changes})
+        """The ions that take part in a reaction."""
+        return sorted({n for law in self.reactions for n in law.changes if n < len(self.ions)})
+
+    @cached_property
+    def layer_ions(self) -> list[int]:
+        """Those that make up the neutral fluid behind a thin layer, if there is any."""
+        signs = {ion.valence > 0 for ion in self.ions if ion.valence}
+        can_be_neutral = len(signs) == 2 or (signs and self.fixed_charge.constant != 0)
+        if not (can_be_neutral and any(each.layer.is_thin for each in self.places)):
+            return []
+        return [n for n, ion in enumerate(self.ions) if ion.valence or ion.volume]
+
+    @cached_property
+    def exchanging(self) -> list[int]:
+        """The ions that a reaction or a thin layer takes or gives. They are solved together."""
+        return sorted({*self.reacting, *self.layer_ions})
+
+    @cached_property
+    def active_places(self) -> list[int]:
+        """Those whose surface has unknowns of its own."""
+        thin = {n for n, each in enumerate(self.places) if each.layer.is_thin and self.layer_ions}
+        return sorted(thin.union(*(each.places for each in self.reactions + self.surface_species)))
+
+    @property
+    def faradaic_terminals(self) -> set[int]:
+        """The places of those with a reaction that takes electrons."""
+        return {place for law in self.reactions if law.electrons for place in law.places}
 
     @property
     def timed_keys(self) -> list[str]:
@@ -244,6 +304,7 @@ class Model:
             found += [ion.initial, ion.diffusivity, ion.source, ion.excess]
         for body in self.dielectrics:
             found += filter(None, (body.kappa, body.fixed_charge, body.surface_charge))
+        found += [each.initial for each in self.surface_species]
         return found + [each for law in self.reactions for each in (law.forward, law.backward)]
 
     @property
@@ -261,10 +322,10 @@ class Model:
 
     def is_closed(self, species: int) -> bool:
         """Whether nothing adds or removes this species."""
-        return self.is_shut_in(species) and species not in self.reacting
+        return self.is_shut_in(species) and species not in self.exchanging
 
     def is_shut_in(self, species: int) -> bool:
-        """The same, but for reactions."""
+        """The same, but for reactions and thin layers."""
         crossing = any(species in wall.reservoirs or species in wall.fluxes for wall in self.walls)
         return not crossing and self.ions[species].source.constant == 0
 
@@ -272,9 +333,7 @@ class Model:
     def dissipates(self) -> bool:
         """Whether theory says that the free energy can only fall."""
         closed = all(self.is_shut_in(species) for species in range(len(self.ions)))
-        # Mass action takes concentrations for activities.
-        is_ideal = not any(self.crowded or self.ions[n].excess.constant != 0 for n in self.reacting)
-        closed &= is_ideal and self.has_detailed_balance
+        closed &= self.has_detailed_balance
         is_driven = self.timed_keys or self.currents
         return closed and not is_driven and len({ion.volume for ion in self.ions}) == 1
 
@@ -298,6 +357,7 @@ def physical_measures(scales: Scales, names: dict[str, str], dimensions: int) ->
         "flux": Measure(scales.solver_unit("flux"), "mol/m^2/s"),
         "current density": Measure(FARADAY * scales.solver_unit("flux"), "A/m^2"),
         "mass": Measure(moles, f"mol{per}"),
+        "surface density": Measure(scales.solver_unit("surface density"), "mol/m^2"),
         "inflow": Measure(moles / scales.time, f"mol{per}/s"),
         "charge": Measure(moles * FARADAY, f"C{per}"),
         "current": Measure(moles * FARADAY / scales.time, f"A{per}"),

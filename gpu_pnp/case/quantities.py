@@ -50,6 +50,7 @@ FORMS: dict[str, dict[str, float]] = {
     "source": {"mol/m^3/s": 1.0, "1/m^3/s": 1 / AVOGADRO, "A/m^3": 1 / FARADAY},
     "flux": {"mol/m^2/s": 1.0, "1/m^2/s": 1 / AVOGADRO, "A/m^2": 1 / FARADAY},
     "surface charge": {"C/m^2": 1.0, "mol/m^2": FARADAY, "1/m^2": CHARGE},
+    "surface density": {"mol/m^2": 1.0, "1/m^2": 1 / AVOGADRO},
     "capacitance": {"F/m^2": 1.0},
     "current": {"A": 1.0},
     "current per length": {"A/m": 1.0},
@@ -69,10 +70,14 @@ class Powers(NamedTuple):
     rate: int
 
 
-def constant_kind(order: int, on_surface: bool = False, is_equilibrium: bool = False) -> str:
+def constant_kind(
+    order: int, on_surface: bool = False, is_equilibrium: bool = False, adsorbed: int = 0
+) -> str:
+    """`adsorbed` is the part of the `order` that belongs to surface species."""
+    among = f" with {adsorbed} for surface species" * bool(adsorbed)
     if is_equilibrium:
-        return f"equilibrium constant of order {order}" if order else "pure number"
-    return "surface " * on_surface + f"rate constant of order {order}"
+        return f"equilibrium constant of order {order}{among}" if order or among else "pure number"
+    return "surface " * on_surface + f"rate constant of order {order}{among}"
 
 
 def _constant_forms(powers: Powers) -> dict[str, float]:
@@ -87,9 +92,20 @@ def _constant_forms(powers: Powers) -> dict[str, float]:
 
 
 _ORDERS = range(limits.REACTION_ORDER + 1)
+_CHANGES = range(-limits.REACTION_ORDER, limits.REACTION_ORDER + 1)
 CONSTANTS = {
-    **{constant_kind(n, bool(on)): Powers(1 - n, on, 1) for on in (0, 1) for n in _ORDERS},
-    **{constant_kind(k, False, True): Powers(k, 0, 0) for n in _ORDERS[1:] for k in (n, -n)},
+    **{constant_kind(n): Powers(1 - n, 0, 1) for n in _ORDERS},
+    **{
+        constant_kind(n, True, False, m): Powers(1 - n, 1 - m, 1)
+        for n in _ORDERS
+        for m in range(n + 1)
+    },
+    **{
+        constant_kind(n, False, True, m): Powers(n, m, 0)
+        for m in sorted(_CHANGES, key=abs)
+        for n in _CHANGES
+        if n or m
+    },
 }
 FORMS |= {kind: _constant_forms(powers) for kind, powers in CONSTANTS.items()}
 

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from gpu_pnp.case import limits
 from gpu_pnp.case.conversion import Converter
 from gpu_pnp.case.faults import suggestion
-from gpu_pnp.case.model import Conductor, Ion, RateLaw, Wall
+from gpu_pnp.case.model import Dielectric, Ion, RateLaw, SurfaceSpecies, Wall
 from gpu_pnp.case.names import find_name
 from gpu_pnp.case.quantities import constant_kind
 from gpu_pnp.case.samplers import Sampler, constant_sampler
 from gpu_pnp.case.schema import Reaction
+from gpu_pnp.case.surfaces import Place, find_places
 from gpu_pnp.case.table import item_label
 
 _CONSTANTS = ("forward", "backward", "equilibrium", "rate_constant", "exchange_current_density")
@@ -28,16 +32,25 @@ def _scaled(sampler: Sampler, factor: float) -> Sampler:
 
 def rate_laws(
     tables: Sequence[Reaction],
-    ions: Sequence[Ion],
-    terminals: Sequence[Wall | Conductor],
+    species: Sequence[Ion | SurfaceSpecies],
+    places: Sequence[Place],
     convert: Converter,
 ) -> tuple[RateLaw, ...]:
     laws: list[RateLaw] = []
     for index, table in enumerate(tables):
-        law = _Reader(table, index, ions, terminals, convert).law()
+        law = _Reader(table, index, species, places, convert).law()
         if law and law.name in [each.name for each in laws]:
             law = law if table.name else replace(law, name=f"{law.name} ({index})")
         laws += [law] if law else []
+    for place in {place for law in laws for place in law.places}:
+        resting = [law for law in laws if law.is_at_rest and place in law.places]
+        changes = [[law.changes.get(n, 0) for n in range(len(species))] for law in resting]
+        if resting and np.linalg.matrix_rank(changes) < len(resting):
+            convert.faults.add(
+                f"reaction.{resting[-1].name}",
+                f"follows from the other reactions that are always at rest on {places[place].name}, "
+                "so its rate is not determined. Remove it, or give it a rate.",
+            )
     return tuple(laws)
 
 
@@ -46,12 +59,13 @@ class _Reader:
         self,
         table: Reaction,
         index: int,
-        ions: Sequence[Ion],
-        terminals: Sequence[Wall | Conductor],
+        species: Sequence[Ion | SurfaceSpecies],
+        places: Sequence[Place],
         convert: Converter,
     ) -> None:
         self._table, self._key = table, f"reaction.{item_label(table, index)}"
-        self._ions, self._terminals, self._convert = ions, terminals, convert
+        self._species, self._places, self._convert = species, places, convert
+        self._given = [key for key in _CONSTANTS if getattr(table, key) is not None]
         self._is_faulty = None in (table.reactants, table.products, table.on, table.electrons)
 
     def _fault(self, key: str, problem: str) -> None:
@@ -59,7 +73,7 @@ class _Reader:
         self._is_faulty = True
 
     def _side(self, key: str) -> dict[int, int]:
-        found, names = {}, self._convert.species
+        found, names = {}, [each.name for each in self._species]
         for name, order in (getattr(self._table, key) or {}).items():
             if (index := find_name(name, names)) is None:
                 hint = " Give electrons as `electrons`." * (name.lower() in ("e", "e-"))
@@ -83,9 +97,9 @@ class _Reader:
             self._fault("", "changes nothing: give it reactants or products that differ.")
         for key in () if table.on else _SURFACE_KEYS:
             if getattr(table, key) not in (None, Reaction.model_fields[key].default):
-                self._fault(key, "is for a reaction on a surface. Name its terminal with `on`.")
+                self._fault(key, "is for a reaction on a surface. Name that with `on`.")
         self._check_charge(*sides)
-        slots = self._slots({*sides[0], *sides[1]})
+        places = self._where({*sides[0], *sides[1]})
         formal = self._number("formal_potential", "potential", "any")
         if table.on and not table.electrons and (formal or table.alpha not in (None, 0.5)):
             self._fault("electrons", "is 0, so formal_potential and alpha would do nothing.")
@@ -98,21 +112,22 @@ class _Reader:
             forward,
             backward,
             logarithm,
-            slots,
+            places,
             int(table.electrons),
             formal,
             table.alpha,
+            self._given == ["equilibrium"],
         )
 
     def _equation(self, *sides: dict[int, int]) -> str:
-        left, right = ([(self._ions[n].name, k) for n, k in side.items()] for side in sides)
+        left, right = ([(self._species[n].name, k) for n, k in side.items()] for side in sides)
         left += [("e", self._table.electrons)] * bool(self._table.electrons)
         texts = (" + ".join(f"{k} " * (k > 1) + n for n, k in side) for side in (left, right))
         return " -> ".join(text or "nothing" for text in texts)
 
     def _check_charge(self, *sides: dict[int, int]) -> None:
         before, after = (
-            sum((self._ions[n].valence or 0.0) * k for n, k in side.items()) for side in sides
+            sum((self._species[n].valence or 0.0) * k for n, k in side.items()) for side in sides
         )
         needed = before - after
         if abs(needed - self._table.electrons) < 1e-9:
@@ -124,22 +139,32 @@ class _Reader:
         before -= self._table.electrons
         self._fault("", f"does not balance charge: {before:+g} becomes {after:+g}. {remedy}")
 
-    def _slots(self, species: set[int]) -> tuple[int, ...]:
-        names, slots = [each.name for each in self._terminals], set()
-        for name in self._table.on:
-            if (slot := find_name(name, names)) is None:
-                hint = suggestion(name, names) if names else "The case has no face or electrode."
-                self._fault("on", f"there is no terminal {name!r}. {hint}")
-                continue
-            slots.add(slot)
-            terminal = self._terminals[slot]
-            has_layer = terminal.potential and (terminal.stern_length or terminal.capacitance)
-            if self._table.electrons and not has_layer:
+    def _where(self, species: set[int]) -> tuple[int, ...]:
+        found = find_places(self._table.on, self._places, partial(self._fault, "on"))
+        for place in (self._places[n] for n in found):
+            has_layer = place.layer.stern_length or place.layer.capacitance
+            if self._table.electrons and isinstance(place, Dielectric):
+                self._fault("on", f"{place.name} is a solid, which has no electrons to give.")
+            elif self._table.electrons and not (getattr(place, "potential", None) and has_layer):
                 needs = "a potential or a current, and a stern_length or a capacitance"
-                self._fault("on", f"{name} needs {needs}, for the drop that drives the reaction.")
-            if isinstance(terminal, Wall) and (held := species & {*terminal.reservoirs}):
-                self._fault("on", f"{name} has a reservoir of {self._ions[min(held)].name}.")
-        return tuple(sorted(slots))
+                self._fault(
+                    "on", f"{place.name} needs {needs}, for the drop that drives the reaction."
+                )
+            if isinstance(place, Wall) and (held := species & {*place.reservoirs}):
+                name = self._species[min(held)].name
+                self._fault("on", f"{place.name} has a reservoir of {name}.")
+        for each in (self._species[n] for n in sorted(species)):
+            if not isinstance(each, SurfaceSpecies):
+                continue
+            if not self._table.on:
+                self._fault("on", f"is required, since {each.name} is a surface species.")
+            elif each.places and (absent := {*found} - {*each.places}):
+                name = self._places[min(absent)].name
+                self._fault("on", f"{each.name} is not on {name}. Add that to the species' `on`.")
+        return found
+
+    def _adsorbed(self, side: dict[int, int]) -> int:
+        return sum(k for n, k in side.items() if isinstance(self._species[n], SurfaceSpecies))
 
     def _number(self, key: str, kind: str, bound: Any) -> float:
         return self._convert.number(f"{self._key}.{key}", getattr(self._table, key), kind, bound)
@@ -152,28 +177,32 @@ class _Reader:
 
     def _constants(self, *sides: dict[int, int]) -> tuple[Sampler, Sampler, float]:
         """Forward, backward, and their ratio; that is NaN where it varies."""
-        table, orders = self._table, [sum(side.values()) for side in sides]
-        given = [key for key in _CONSTANTS if getattr(table, key) is not None]
+        table, given, orders = self._table, self._given, [sum(side.values()) for side in sides]
+        adsorbed = [self._adsorbed(side) * bool(table.on) for side in sides]
         if given in (["rate_constant"], ["exchange_current_density"]):
             return self._from_one_constant(given[0], sides)
         forward, backward = (
-            self._field(key, constant_kind(order, bool(table.on)))
+            self._field(key, constant_kind(order, bool(table.on), adsorbed=part))
             if key in given
             else constant_sampler(f"{self._key}.{key}", 0.0)
-            for key, order in zip(_CONSTANTS, orders, strict=False)
+            for key, order, part in zip(_CONSTANTS, orders, adsorbed, strict=False)
         )
-        if given in (["forward", "equilibrium"], ["backward", "equilibrium"]):
-            kind = constant_kind(orders[1] - orders[0], is_equilibrium=True)
+        if given in (["forward", "equilibrium"], ["backward", "equilibrium"], ["equilibrium"]):
+            kind = constant_kind(orders[1] - orders[0], False, True, adsorbed[1] - adsorbed[0])
             ratio = self._number("equilibrium", kind, "positive")
+            if given == ["equilibrium"]:
+                key = f"{self._key}.equilibrium"
+                return constant_sampler(key, ratio**0.5), constant_sampler(key, ratio**-0.5), ratio
             if "forward" in given:
                 return forward, _scaled(forward, 1 / ratio), ratio
             return _scaled(backward, ratio), backward, ratio
         if given not in (["forward"], ["backward"], ["forward", "backward"]):
-            others = ", or else rate_constant or exchange_current_density alone" * bool(table.on)
+            others = ", rate_constant or exchange_current_density" * bool(table.on)
             found = f"has {' and '.join(given)}, but " * bool(given)
             self._fault(
                 "",
-                f"{found}takes forward, with backward or equilibrium if it is reversible{others}.",
+                f"{found}takes forward, with backward or equilibrium if it is reversible, or else "
+                f"equilibrium{others} alone.",
             )
         if forward.constant is None or not backward.constant:
             return forward, backward, math.nan
@@ -182,35 +211,50 @@ class _Reader:
     def _from_one_constant(
         self, key: str, sides: Sequence[dict[int, int]]
     ) -> tuple[Sampler, Sampler, float]:
-        """At the formal potential, the reaction is at rest if all its species are 1 M."""
+        """At the formal potential, the reaction is at rest if all its ions are 1 M."""
         scales, table = self._convert.scales, self._table
         standard = _MOLAR / scales.concentration if scales else 1.0
-        if key == "rate_constant":
-            exchange = _scaled(self._field(key, constant_kind(1, on_surface=True)), standard)
+        adsorbed = [self._adsorbed(side) for side in sides]
+        if adsorbed not in ([0, 0], [1, 1]):
+            problem = "needs one surface species on each side, or none. Give forward and backward."
+            self._fault(key, problem)
+            exchange = constant_sampler(key, 1.0)
+        elif key == "rate_constant":
+            constant = self._field(key, constant_kind(1, True, adsorbed=adsorbed[0]))
+            exchange = _scaled(constant, standard ** (1 - adsorbed[0]))
         elif not table.electrons:
             self._fault(key, "needs electrons.")
             exchange = constant_sampler(key, 1.0)
         else:
             oxidised, reduced = (
-                math.prod((self._bulk(n) / standard) ** k for n, k in side.items())
-                for side in sides
+                math.prod((self._bulk(n) / standard) ** k for n, k in side.items()) * standard**part
+                for side, part in zip(sides, adsorbed, strict=True)
             )
             alpha = table.alpha or 0.0
             per = table.electrons * oxidised ** (1 - alpha) * reduced**alpha
             exchange = _scaled(self._field(key, "current per area"), 1 / per)
-        forward, backward = (standard ** -sum(side.values()) for side in sides)
+        forward, backward = (standard ** (adsorbed[0] - sum(side.values())) for side in sides)
         return _scaled(exchange, forward), _scaled(exchange, backward), forward / backward
 
-    def _bulk(self, index: int) -> float:
-        """Its initial concentration, or if that is not one number, its reservoirs'."""
-        walls = [each for each in self._terminals if isinstance(each, Wall)]
+    def _level(self, index: int) -> float | None:
+        """Its initial amount, or if that is not one number, its reservoirs' concentration."""
+        walls = [each for each in self._places if isinstance(each, Wall)]
         baths = {wall.reservoirs[index].constant for wall in walls if index in wall.reservoirs}
-        level = self._ions[index].initial.constant
-        level = baths.pop() if level is None and len(baths) == 1 else level
+        level = self._species[index].initial.constant
+        return baths.pop() if level is None and len(baths) == 1 else level
+
+    def _bulk(self, index: int) -> float:
+        """Its activity in the bulk."""
+        species, level = self._species[index], self._level(index)
         if not level:
             self._fault(
                 "exchange_current_density",
-                f"holds at the initial concentrations, but that of {self._ions[index].name} is not "
+                f"holds at the initial concentrations, but that of {species.name} is not "
                 "one number above 0. Give a rate_constant.",
             )
-        return level or 1.0
+        if not (level and isinstance(species, Ion)):
+            return level or 1.0
+        ions = [(n, each) for n, each in enumerate(self._species) if isinstance(each, Ion)]
+        room = 1 - sum(each.volume * (self._level(n) or 0.0) for n, each in ions)
+        excess = min(max(species.excess.constant or 0.0, -30), 30)
+        return level * math.exp(excess) / (room if room > 0 else 1.0)

@@ -29,7 +29,11 @@ _LATER_KEYS: dict[str, Any] = {
     "grid.refine.": 1,
     "electrode.*.smooth.": False,
     "electrode.*.stern_length.": 0.0,
+    "*.thin_layer.": False,
+    "*.zero_charge_potential.": 0.0,
+    "species.*.on.": [],
     "solid.": [],
+    "solid.*.stern_length.": 0.0,
     "reaction.": [],
     "output.current_density.": False,
 }

@@ -5,6 +5,7 @@ still found in the same pass.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from gpu_pnp.case import limits
@@ -40,6 +41,7 @@ from gpu_pnp.case.schema import (
     Species,
     Tables,
 )
+from gpu_pnp.case.surfaces import check_layers, double_layer, surface_species
 from gpu_pnp.case.table import item_label
 from gpu_pnp.case.units import NAMED, Scales
 
@@ -50,23 +52,34 @@ def resolve(case: Tables, faults: Faults) -> Model:
     medium = case.medium or Medium()
     scales = _scales(case, medium, faults)
     convert = Converter(faults, scales, Parameters(case.parameters or {}, scales))
-    convert.species = [item_label(each, n) for n, each in enumerate(case.species or ())]
+    labelled = [(item_label(each, n), each) for n, each in enumerate(case.species or ())]
+    in_fluid = [(name, each) for name, each in labelled if each.on == ()]
+    convert.species = [name for name, _ in in_fluid]
+    if labelled and all(each.on for _, each in labelled):
+        faults.add("species", "are all on surfaces, but at least one must be in the fluid.")
     convert.grid = resolve_grid(case.grid, convert, _fields(case, medium))
     schedule = _schedule(case, convert)
     convert.end = schedule.end if schedule else 0.0
-    ions = tuple(_ion(each, n, convert) for n, each in enumerate(case.species or ()))
+    ions = tuple(_ion(each, name, convert) for name, each in in_fluid)
     grid = convert.grid or GridSpec((AxisSpec(0.0, 1.0, 1),) * 3)
     convert.parameters.check(grid.axes, faults)
     walls = _walls(case.boundary or {}, grid, ions, convert)
     conductors = _conductors(case, convert)
-    _require_unique("species", [ion.name for ion in ions], faults)
+    _require_unique("species", [name for name, _ in labelled], faults)
     dielectrics = tuple(_dielectric(each, n, convert) for n, each in enumerate(case.solid or ()))
     _require_unique("solid", [each.name for each in dielectrics], faults)
     faces = FACES if grid.axisymmetric else [face for face in FACES if face[0] != "r"]
     _require_unique("electrode", [*faces, *(each.name for each in conductors)], faults)
-    laws = rate_laws(case.reaction or (), ions, [*walls, *conductors], convert)
+    places: list[Wall | Conductor | Dielectric] = [*walls, *conductors, *dielectrics]
+    adsorbed = tuple(surface_species(s, name, places, convert) for name, s in labelled if s.on)
+    laws = rate_laws(case.reaction or (), [*ions, *adsorbed], places, convert)
+    active = {place for each in (*laws, *adsorbed) for place in each.places}
+    dielectrics = tuple(
+        replace(each, has_chemistry=n in active)
+        for n, each in enumerate(dielectrics, len(walls) + len(conductors))
+    )
     _require_unique("reaction", [law.name for law in laws], faults)
-    balance = equilibria(laws, len(ions))
+    balance = equilibria(laws, len(ions) + len(adsorbed))
     convert.notes += balance.warnings
     measures = {}
     if convert.scales is not None and case.units is not None and not faults.found:
@@ -90,7 +103,9 @@ def resolve(case: Tables, faults: Faults) -> Model:
         reactions=laws,
         standard_potentials=balance.standard_potentials,
         has_detailed_balance=balance.has_detailed_balance,
+        surface_species=adsorbed,
     )
+    model = _with_implicit_surfaces(case, check_layers(case, model, faults))
     if model.neutralize and model.grounded:
         faults.add("medium.neutralize", "applies only where no potential is fixed; remove it.")
     held = sum(wall.potential is not None for wall in walls) + len(conductors)
@@ -98,6 +113,19 @@ def resolve(case: Tables, faults: Faults) -> Model:
         problem = "needs a way back: give another face or electrode a potential."
         faults.add(next(iter(model.currents.values())).key, problem)
     return model
+
+
+def _with_implicit_surfaces(case: Tables, model: Model) -> Model:
+    """A surface's unknowns follow psi at once, so they cannot be moved while it is frozen."""
+    schedule, notes = model.schedule, model.notes
+    if not (case.time and schedule and schedule.scheme == "semi-implicit" and model.active_places):
+        return model
+    if case.time.scheme:
+        notes += (
+            "time.scheme: semi-implicit cannot take a thin layer or a surface species, so the "
+            'steps are implicit. Write "implicit", or remove the key.',
+        )
+    return replace(model, schedule=replace(schedule, scheme="implicit"), notes=notes)
 
 
 def _fields(case: Tables, medium: Medium) -> Iterator[tuple[str, Any]]:
@@ -146,8 +174,7 @@ def _kappa(table: Medium | Solid, key: str, convert: Converter) -> Sampler | Non
     return convert.field(key, value, "pure number", "positive", time="refused", scale=scale)
 
 
-def _ion(species: Species, index: int, convert: Converter) -> Ion:
-    name = item_label(species, index)
+def _ion(species: Species, name: str, convert: Converter) -> Ion:
     owner = Owner(name, species.valence or 0.0)
 
     def field(key: str, kind: str, bound: Bound = "any", time: str = "varies") -> Sampler:
@@ -208,51 +235,24 @@ def _wall(
     reservoirs, fluxes = by_species("concentration", "not negative"), by_species("flux", "any")
     for index in sorted(reservoirs.keys() & fluxes.keys()):
         faults.add(key, f"gives {names[index]} both a concentration and a flux; keep one.")
-    stern = convert.number(
-        f"{key}.stern_length", boundary.stern_length or 0.0, "length", "not negative"
-    )
-    capacitance, current = (
-        _capacitance(key, boundary, stern, convert),
-        _current(key, boundary, convert),
-    )
+    layer, current = double_layer(key, boundary, convert), _current(key, boundary, convert)
     potential = current and constant_sampler(f"{key}.potential", 0.0)
     if boundary.potential is not None:
         potential = convert.field(f"{key}.potential", boundary.potential, "potential", owner=owner)
-    if capacitance and reservoirs:
-        faults.add(
-            f"{key}.capacitance", "is for a face without a reservoir, which has no double layer."
-        )
-    elif capacitance and potential is None:
-        faults.add(f"{key}.capacitance", "needs a potential or a current on the same face.")
-    if potential is not None:
-        if boundary.surface_charge is not None:
-            faults.add(key, "takes a potential or a surface_charge, not both.")
-    elif stern > 0 and "potential" not in boundary.model_fields_set:
-        faults.add(f"{key}.stern_length", "needs a potential on the same face.")
+    for name in ("capacitance", "thin_layer", "zero_charge_potential"):
+        if getattr(layer, "is_diffuse" if name == "thin_layer" else name):
+            if reservoirs:
+                problem = "is for a face without a reservoir, which has no double layer."
+                faults.add(f"{key}.{name}", problem)
+            elif potential is None and name != "thin_layer":
+                faults.add(f"{key}.{name}", "needs a potential or a current on the same face.")
+    if potential is not None and boundary.surface_charge is not None:
+        faults.add(key, "takes a potential or a surface_charge, not both.")
     charge = convert.field(
         f"{key}.surface_charge", boundary.surface_charge or 0.0, "surface charge", owner=owner
     )
-    return Wall(
-        face,
-        axis,
-        face.endswith("high"),
-        potential,
-        stern,
-        charge,
-        reservoirs,
-        fluxes,
-        capacitance,
-        current,
-    )
-
-
-def _capacitance(key: str, table: Boundary | Electrode, stern: float, convert: Converter) -> float:
-    if table.capacitance is None:
-        return 0.0
-    if stern > 0:
-        problem = "is that of the whole double layer, so remove stern_length."
-        convert.faults.add(f"{key}.capacitance", problem)
-    return convert.number(f"{key}.capacitance", table.capacitance, "capacitance", "positive")
+    is_high = face.endswith("high")
+    return Wall(face, axis, is_high, potential, layer, charge, reservoirs, fluxes, current)
 
 
 def _current(key: str, table: Boundary | Electrode, convert: Converter) -> Sampler | None:
@@ -283,13 +283,9 @@ def _conductors(case: Tables, convert: Converter) -> tuple[Conductor, ...]:
         )
         if not potential.uniform:
             convert.faults.add(potential.key, "a conductor has one potential: use t only.")
-        key = f"electrode.{name}.stern_length"
-        stern = convert.number(key, electrode.stern_length or 0.0, "length", "not negative")
-        capacitance = _capacitance(f"electrode.{name}", electrode, stern, convert)
+        layer = double_layer(f"electrode.{name}", electrode, convert)
         current = _current(f"electrode.{name}", electrode, convert)
-        found.append(
-            Conductor(name, region, potential, bool(electrode.smooth), stern, capacitance, current)
-        )
+        found.append(Conductor(name, region, potential, bool(electrode.smooth), layer, current))
     return tuple(found)
 
 
@@ -306,6 +302,7 @@ def _dielectric(solid: Solid, index: int, convert: Converter) -> Dielectric:
             f"{key}.surface_charge", solid.surface_charge, "surface charge"
         ),
         smooth=not region.gridded if solid.smooth is None else solid.smooth,
+        layer=double_layer(key, solid, convert),
     )
 
 

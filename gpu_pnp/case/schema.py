@@ -75,7 +75,10 @@ class Medium(Table):
 
 
 class Species(Table):
-    """dc/dt = div(D exp(-S) grad(c exp(S))) + source, with S = valence psi + excess_potential."""
+    """dc/dt = div(D exp(-S) grad(c exp(S))) + source, with S = valence psi + excess_potential.
+
+    With `on` it is a surface species, which stays where it is and has an amount per area.
+    """
 
     name: Name
     valence: Real
@@ -84,6 +87,7 @@ class Species(Table):
     source: FieldValue = 0.0
     excess_potential: FieldValue = 0.0
     volume: Scalar = 0.0
+    on: Annotated[tuple[Name, ...], OneOrMore] = ()
 
 
 class Boundary(Table):
@@ -92,6 +96,8 @@ class Boundary(Table):
     potential: MaybeFaceValue = None
     stern_length: Scalar = 0.0
     capacitance: MaybeScalar = None
+    thin_layer: bool = False
+    zero_charge_potential: Scalar = 0.0
     current: MaybeFaceValue = None
     surface_charge: MaybeFaceValue = None
     concentration: dict[str, FaceValue] = Field(default={})
@@ -107,6 +113,8 @@ class Electrode(Table):
     smooth: bool = False
     stern_length: Scalar = 0.0
     capacitance: MaybeScalar = None
+    thin_layer: bool = False
+    zero_charge_potential: Scalar = 0.0
     current: MaybeFaceValue = None
 
 
@@ -120,13 +128,14 @@ class Solid(Table):
     fixed_charge: FieldValue = 0.0
     surface_charge: FieldValue = 0.0
     smooth: bool | None = None
+    stern_length: Scalar = 0.0
 
 
 Coefficients = dict[str, Annotated[Whole, Field(ge=1, le=limits.REACTION_ORDER)]]
 
 
 class Reaction(Table):
-    """Mass action in the fluid. With `on`, a reduction on terminals, by Butler and Volmer's law."""
+    """Mass action in the fluid. With `on` it is on a surface, by Butler and Volmer's law."""
 
     name: Name | None = None
     reactants: Coefficients = Field(default={})

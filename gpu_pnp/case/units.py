@@ -67,6 +67,7 @@ class Scales:
             "source": concentration / time,
             "flux": concentration * length / time,
             "surface charge": FARADAY * concentration * length,
+            "surface density": concentration * length,
             "capacitance": FARADAY * concentration * length / self.thermal_voltage,
             "current": FARADAY * concentration * length**3 / time,
             "current per length": FARADAY * concentration * length**2 / time,

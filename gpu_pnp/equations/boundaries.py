@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.case.faults import CaseError
-from gpu_pnp.case.model import Conductor, Wall
+from gpu_pnp.case.model import Conductor, DoubleLayer, Wall
 from gpu_pnp.case.samplers import constant_sampler
 from gpu_pnp.equations.state import Conditions
 from gpu_pnp.equations.vector import POTENTIAL, TERMINALS, Vector
@@ -20,22 +20,13 @@ from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import Sampled
 from gpu_pnp.grid.walls import WallFaces
 
-_NEAREST = 0.05  # in cells; a cut cell's centre may even lie within the electrode
 _LEAST_WEIGHT = 1e-30  # so that a wall of no area still has a mean potential
-
-
-class Interface(NamedTuple):
-    """Where a terminal meets the fluid. These are host arrays, by face."""
-
-    area: HostArray
-    reach: HostArray  # the area over its distance from the cell's centre
-    inner: HostArray  # the resistance to the field, from the cell to the fluid's side of the layer
 
 
 class BoundaryValues(NamedTuple):
     """A terminal's values on each face."""
 
-    applied: Array
+    applied: Array  # less the potential of zero charge
     surface: Array
     supply: Array  # conductance applied + surface, which is its term in Poisson's right side
 
@@ -48,7 +39,8 @@ class Terminal:
     weight: Array  # of each face, in the mean potential
     is_held = True  # whether it has a potential, which may be one that a given current calls for
 
-    def __init__(self, geometry: Geometry, cells: HostArray, slot: int) -> None:
+    def __init__(self, geometry: Geometry, cells: HostArray, slot: int, layer: DoubleLayer) -> None:
+        self.layer = layer
         self._domain, self.slot = geometry.domain, slot  # its place among the model's terminals
         self.box, self.cells = Box.line(cells.size), geometry.as_list(cells)
         self._values = BoundaryValues(*(self.allocate() for _ in range(3)))
@@ -58,9 +50,6 @@ class Terminal:
 
     def allocate(self) -> Array:
         return self._domain.backend.zeros(self.box.stored, self._domain.real)
-
-    def interface(self) -> Interface:
-        raise NotImplementedError
 
     def _load(self, time: float, ramp: float, offset: float) -> None:
         raise NotImplementedError
@@ -114,7 +103,7 @@ class WallTerminal(Terminal):
 
     def __init__(self, geometry: Geometry, wall: Wall, slot: int, kappa: Permittivity) -> None:
         self.wall, self.faces = wall, WallFaces(geometry, wall.axis, wall.high)
-        super().__init__(geometry, self.faces.cells, slot)
+        super().__init__(geometry, self.faces.cells, slot, wall.layer)
         area, as_list = self.faces.area, geometry.as_list  # An electrode on the wall leaves none.
         mesh, end = geometry.domain.mesh, -int(wall.high)
         is_used = any((wall.potential, wall.reservoirs, wall.fluxes))
@@ -125,11 +114,12 @@ class WallTerminal(Terminal):
             )
         inside, per_length = kappa.wall_resistances(self.faces)
         self.is_held = wall.potential is not None
-        conductance = self.is_held * area / (inside + wall.stern_length * per_length)
-        if wall.capacitance:
-            wet = self.faces.wetted.area
-            dry_share = 1 - wet / np.where(area > 0, area, 1)
-            conductance = conductance * dry_share + wall.capacitance * wet
+        beyond, wet = wall.layer.stern_length * per_length, self.faces.wetted.area
+        conductance = self.is_held * area / (inside + beyond)
+        if wall.layer.capacitance:
+            beyond = np.full(area.shape, 1 / wall.layer.capacitance)
+            conductance = (area - wet) / inside + wet / (inside + beyond)
+        self.in_series = inside, beyond  # of unit wetted area: the half cell, and the layer
         self.conductance = as_list(conductance)
         self.weight = as_list(np.maximum(area, _LEAST_WEIGHT))
         self.depth = as_list(np.where(area > 0, inside, 0) / np.where(area > 0, area, 1))
@@ -140,19 +130,18 @@ class WallTerminal(Terminal):
         self._charge = Sampled(wall.surface_charge, self.faces, keep=self._area, as_array=True)
         self._timed = potential.timed or wall.surface_charge.timed
 
-    def interface(self) -> Interface:
-        area, inner = self.faces.wetted.area, self._domain.backend.download(self.depth).ravel()
-        return Interface(area, area / self.faces.depth, inner * (not self.wall.capacitance))
-
     def _load(self, time: float, ramp: float, offset: float) -> None:
-        self._values.applied[...] = ramp * self._potential.at(time) + offset
+        self._values.applied[...] = (
+            ramp * (self._potential.at(time) - self.layer.zero_charge_potential) + offset
+        )
         self._values.surface[...] = self._area * self._charge.at(time)
 
 
 class ElectrodeFaces(NamedTuple):
     pieces: Surface
+    depths: HostArray  # from each piece to its cell's node
     cells: HostArray  # those before the electrode
-    conductance: Array
+    conductance: HostArray
     body: Array  # those inside it
     kappa: Permittivity
 
@@ -160,20 +149,17 @@ class ElectrodeFaces(NamedTuple):
 def electrode_faces(
     geometry: Geometry, conductor: Conductor, number: int, kappa: Permittivity
 ) -> ElectrodeFaces:
-    pieces, resistance = kappa.electrode_ties(number, conductor.stern_length)
+    pieces, depths, resistance = kappa.electrode_ties(number, conductor.layer)
     cells, rows = np.unique(pieces.cells, return_inverse=True)
     if not sum(geometry.domain.communicator.gather(cells.size)):
         raise CaseError([(conductor.region.key, "touches no cell outside the electrodes.")])
-    each = pieces.area / resistance
-    if conductor.capacitance:
+    if conductor.layer.capacitance:
         is_wet = geometry.values_at(geometry.fluid, pieces.cells) > 0
-        each = np.where(is_wet, conductor.capacitance * pieces.area, each)
-    conductance = np.bincount(rows, each, cells.size).astype(float)
+        resistance = resistance + is_wet / conductor.layer.capacitance
+    conductance = np.bincount(rows, pieces.area / resistance, cells.size).astype(float)
     body = np.flatnonzero(geometry.materials.labels == number)
     own = body[geometry.measures.is_own(body)]
-    return ElectrodeFaces(
-        pieces, cells, geometry.as_list(conductance), geometry.as_list(own), kappa
-    )
+    return ElectrodeFaces(pieces, depths, cells, conductance, geometry.as_list(own), kappa)
 
 
 class ElectrodeTerminal(Terminal):
@@ -182,34 +168,20 @@ class ElectrodeTerminal(Terminal):
     def __init__(
         self, geometry: Geometry, conductor: Conductor, slot: int, faces: ElectrodeFaces
     ) -> None:
-        super().__init__(geometry, faces.cells, slot)
-        self._geometry, self._kappa = geometry, faces.kappa
-        self.pieces, self.conductance, self._body = faces.pieces, faces.conductance, faces.body
+        super().__init__(geometry, faces.cells, slot, conductor.layer)
+        self.faces, self.conductance = faces, geometry.as_list(faces.conductance)
         self.depth, self.weight = self.allocate(), self.conductance
         self.conductor, self._timed = conductor, conductor.potential.timed
         self._applied = 0.0
-
-    def interface(self) -> Interface:
-        geometry, (cells, areas, points, normals) = self._geometry, self.pieces
-        distances = (normals * (geometry.measures.centres(cells) - points)).sum(axis=0)
-        distances = np.maximum(distances, _NEAREST * geometry.measures.widths_along(cells, normals))
-        cells, rows = np.unique(cells, return_inverse=True)
-        area, reach = (np.bincount(rows, each, cells.size) for each in (areas, areas / distances))
-        conductance = self._domain.backend.download(self.conductance).ravel()
-        is_wet = (geometry.values_at(geometry.fluid, cells) > 0) & (area > 0)
-        with np.errstate(all="ignore"):
-            inner = 1 / conductance - self.conductor.stern_length / (self._kappa.at(cells) * area)
-        inner = np.where(is_wet & (inner > 0) & (not self.conductor.capacitance), inner, 0.0)
-        return Interface(1.0 * area * is_wet, 1.0 * reach, inner)
 
     def _load(self, time: float, ramp: float, offset: float) -> None:
         potential = self.conductor.potential
         self._applied = ramp * potential.uniform_value(time) + offset
         if not np.isfinite(self._applied):
             raise CaseError([(potential.key, f"is not finite at t = {time:.6g}.")])
-        self._values.applied.fill(self._applied)
+        self._values.applied.fill(self._applied - ramp * self.layer.zero_charge_potential)
 
     def fill(self, state: Vector, at: Conditions) -> None:
         """Shows its potential in its own cells, which the solvers leave alone."""
         self.values(at, state)
-        state[POTENTIAL].reshape(-1)[self._body] = self._applied
+        state[POTENTIAL].reshape(-1)[self.faces.body] = self._applied

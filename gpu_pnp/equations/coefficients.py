@@ -1,6 +1,7 @@
 """One species' coefficients and openings on the grid."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from gpu_pnp.backends.base import Array, FieldOrConstant
 from gpu_pnp.case.faults import Faults
@@ -20,7 +21,7 @@ class GridSpecies:
         self._geometry, self._mean, self.block = geometry, model.settings.mean, species_block(index)
         domain, ion = geometry.domain, model.ions[index]
         self.index, self.name, self.valence, self.volume = index, ion.name, ion.valence, ion.volume
-        self.closed, self.reacts = model.is_closed(index), index in model.reacting
+        self.closed, self.reacts = model.is_closed(index), index in model.exchanging
         self.has_source = ion.source.constant != 0
         where, fluid, faults = geometry.centres, geometry.fluid, Faults()
         with faults.under(ion.diffusivity.key):
@@ -73,13 +74,14 @@ class GridSpecies:
         return geometry | {"diffusivity": self.diffusivity.at(time), "mean": self._mean}
 
     def linearise_faces(
-        self, energy: Array, density: Array, at: Conditions, faces: Mapping[str, Sequence[Array]]
+        self, energy: Array, density: Array, at: Conditions, faces: Mapping[str, Any]
     ) -> None:
         """Fills `faces` with the flows over a step and their derivatives; see `face_response`."""
         domain = self._geometry.domain
         scale = [at.dt * coupling for coupling in domain.mesh.couplings]
         given = {"energy": energy, "density": density, "scale": scale}
-        domain.launch("face_response", **given, **self.medium(at.time), **faces)
+        kernel = "tilted_face_response" if "tilts" in faces else "face_response"
+        domain.launch(kernel, **given, **self.medium(at.time), **faces)
 
     def constant_terms(self, at: Conditions, storage: FieldOrConstant, out: Array) -> None:
         """Sets `out` to storage times the previous contents, plus the sources and given fluxes."""

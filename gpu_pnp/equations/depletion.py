@@ -12,9 +12,10 @@ from gpu_pnp.equations.diagnostics import Diagnostics
 from gpu_pnp.equations.openings import GivenFlux
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State
-from gpu_pnp.errors import SolverError
+from gpu_pnp.errors import NoSolution, SolverError
 
 _ABSURD_DROP = 100.0  # in kT, across one cell
+_NEARLY_GONE = 1e-3  # of a species' largest concentration
 _ABSURD_OVERPOTENTIAL = 400.0  # in kT, or ten volts
 
 
@@ -40,10 +41,31 @@ def _empty_faces(
     return measures.face_centres(cells[is_empty], axis, high).T
 
 
-def used_up(problem: Problem, species: GridSpecies, density: Array, time: float) -> str | None:
-    """Says where a flux has used up the species, if anywhere."""
-    for opening in species.given_fluxes if species.valence else ():
-        mine = _empty_faces(problem, species, opening, density, time)
+def _drained_faces(
+    problem: Problem, species: GridSpecies, opening: GivenFlux, state: State, time: float
+) -> HostArray:
+    """Returns the centres of this rank's faces that take more than their nearly empty cell has."""
+    faces, density, geometry = opening.terminal.faces, state[species.block], problem.geometry
+    most = max([problem.domain.statistics(density).most, *(r.highest for r in species.reservoirs)])
+    potential = problem.domain.statistics(state.potential)
+    drift = 1 + abs(species.valence) * (potential.most - potential.least)
+    outflow = -problem.domain.backend.download(opening.flux.at(time)).ravel()
+    near = geometry.values_at(density, faces.cells)
+    supply = near * drift * geometry.values_at(species.diffusivity.at(time), faces.cells)
+    cells = faces.cells[(near <= _NEARLY_GONE * most) & (supply < outflow * faces.depth)]
+    return geometry.measures.face_centres(cells, faces.side.axis, faces.side.high).T
+
+
+def used_up(problem: Problem, species: GridSpecies, state: State, time: float) -> str | None:
+    """Says where a flux has used up the species, if anywhere.
+
+    Any other species shows that by turning negative, but a reacting one is kept above zero.
+    """
+    for opening in species.given_fluxes:
+        found = [_drained_faces(problem, species, opening, state, time)] if species.reacts else []
+        if species.valence:
+            found.append(_empty_faces(problem, species, opening, state[species.block], time))
+        mine = np.concatenate([np.empty((0, len(problem.mesh.cells))), *found])
         places = np.concatenate(problem.domain.communicator.gather(mine[:1]))
         if len(places):
             named = zip(problem.mesh.axes, places[0], strict=True)
@@ -52,10 +74,19 @@ def used_up(problem: Problem, species: GridSpecies, density: Array, time: float)
     return None
 
 
+def require_supply(problem: Problem, state: State, time: float) -> None:
+    """Refuses a state in which a given flux has used up a species."""
+    for species in problem.species:
+        if where := used_up(problem, species, state, time):
+            raise NoSolution(
+                f"{where}, so its flux there is beyond the limiting current. Lower the flux."
+            )
+
+
 def require_ions_at_walls(problem: Problem, state: State, found: Diagnostics, time: float) -> None:
     """Refuses a state in which a given flux or current has outrun the supply of its ions."""
     model = problem.model
-    for term in (each for each in problem.reactions if each.law.electrons and model.currents):
+    for term in (t for t in problem.surface_reactions if t.law.electrons and model.currents):
         beside = problem.electrostatics.potential_beside(term.slot, state, Conditions(time))
         overpotential = found.terminal_potential[term.slot] - beside - term.law.formal_potential
         if abs(overpotential) > _ABSURD_OVERPOTENTIAL:
@@ -65,9 +96,9 @@ def require_ions_at_walls(problem: Problem, state: State, found: Diagnostics, ti
                 f"{model.show(overpotential, 'potential')}. Lower it, end the run sooner, or add "
                 "the reaction that would take over."
             )
-    for species, density in zip(problem.species, state.densities, strict=True):
+    for species in problem.species:
         is_uneven = found.least[species.index] <= found.most[species.index] / 2
-        if is_uneven and (where := used_up(problem, species, density, time)):
+        if is_uneven and (where := used_up(problem, species, state, time)):
             raise SolverError(
                 f"{where} by t = {problem.model.show(time, 'time')}: its flux there is beyond the "
                 "limiting current. Lower the flux, or end the run sooner."

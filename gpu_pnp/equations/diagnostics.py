@@ -11,6 +11,8 @@ from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
 
+_LARGEST_LOGARITHM = 100.0  # A node's energy is a sum of its contents times terms up to this size.
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -19,6 +21,7 @@ class Diagnostics:
     mass: HostArray
     least: HostArray
     most: HostArray
+    surface_amount: HostArray  # by surface species
     charge: HostArray
     terminal_potential: HostArray
     energy: float
@@ -41,7 +44,7 @@ class Report:
 
 
 def diagnose(problem: Problem, state: State, before: State, time: float) -> Diagnostics:
-    """F = sum c (ln c + mu) + rho psi - kappa |grad psi|^2 / 2, plus the terminals' share.
+    """F = sum c (ln c + mu) + rho psi - kappa |grad psi|^2 / 2, plus the terminals' and nodes' shares.
 
     Where psi solves Poisson's equation this is the paper's energy, less the work of whatever
     holds the potentials fixed. In this form an error in psi only enters squared.
@@ -73,19 +76,29 @@ def diagnose(problem: Problem, state: State, before: State, time: float) -> Diag
     crowding = rest[-1][0] if problem.model.crowded else 0.0
     integral = domain.mesh.integral
     energy = integral(sum(ionic.tolist()) + fixed - stored + sum(boundary.tolist()) + crowding)
+    amounts, size = np.append(mass, np.zeros(len(problem.model.surface_species))), size.sum()
+    for surface in problem.surfaces:
+        outputs = surface.totals(state).sum(axis=1)
+        amounts[surface.members] += outputs[: surface.layout.species]
+        if surface.terminal:
+            charge[surface.slot] += surface.wall_charge @ outputs[: surface.layout.linear]
+            potential[surface.slot] += outputs[surface.layout.leak] * (not surface.is_held)
+        energy += integral(outputs[-1])
+        size += abs(outputs[-1]) + _LARGEST_LOGARITHM * abs(outputs[: surface.layout.species]).sum()
     if problem.model.reactions:
-        standard = mass * problem.model.standard_potentials
-        energy, size = energy + integral(float(standard.sum())), size + abs(standard)
+        standard = amounts * problem.model.standard_potentials
+        energy, size = energy + integral(float(standard.sum())), size + abs(standard).sum()
     if not math.isfinite(energy):
         raise Breakdown("the potential or the energy overflowed or became NaN.")
-    gross = integral(float(size.sum() + abs(fixed) + stored + abs(boundary).sum()))
+    gross = integral(float(size + abs(fixed) + stored + abs(boundary).sum()))
     noise = gross * problem.tolerances.sum_rounding
     return Diagnostics(
-        integral(mass),
+        integral(amounts[:count]),
         0 - least,
         most,
+        integral(amounts[count:]),
         integral(charge),
-        potential / weight,
+        potential / weight + [each.layer.zero_charge_potential for each in problem.terminals],
         energy,
         noise,
         math.sqrt(change),

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch
-from gpu_pnp.case.model import Conductor, Model, Wall
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch, in_turn
+from gpu_pnp.case.model import Model
 from gpu_pnp.equations.boundaries import ElectrodeTerminal, Terminal, WallTerminal, electrode_faces
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.tolerances import Tolerances
@@ -25,12 +26,16 @@ from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator, StoppingCriterion
 from gpu_pnp.linear.transform import TransformSolver, can_transform
 
+if TYPE_CHECKING:
+    from gpu_pnp.equations.surfaces import Surface
+
 
 class Electrostatics:
-    """-div(kappa grad psi) = sum q c + fixed charge. Tables are by terminal."""
+    """-div(kappa grad psi) = sum q c + fixed charge + the surfaces' charge. Tables are by terminal."""
 
     def __init__(self, geometry: Geometry, model: Model, cache: GeometryCache) -> None:
-        self._model = model
+        self._model, self.tolerances = model, Tolerances(model.settings)
+        self.surfaces: list[Surface] = []  # They are built on this, and so are added later.
         self._domain = domain = geometry.domain
         self._geometry, self._measures = geometry, geometry.measures
         self.permittivity = kappa = cache.with_permittivity(
@@ -46,22 +51,18 @@ class Electrostatics:
             slot = len(self.walls) + len(self.electrodes)
             self.electrodes.append(ElectrodeTerminal(geometry, conductor, slot, faces))
         self.terminals: list[Terminal] = [*self.walls, *self.electrodes]
-        tables: list[Wall | Conductor] = [*model.walls, *model.conductors]
-        self.thin_layers = [
-            t for t, of in zip(self.terminals, tables, strict=True) if of.capacitance
-        ]
 
-        fixed = {wall.name: wall.stern_length for wall in model.walls if wall.potential is not None}
-        for wall in model.walls:
-            if wall.capacitance:  # as a gap beyond the face, which may be less than none
-                fixed[wall.name] = (
-                    self.most_kappa / wall.capacitance - domain.mesh.unit_widths[wall.axis] / 2
-                )
+        fixed = {
+            wall.name: wall.layer.stern_length
+            + self.most_kappa / (wall.layer.capacitance or math.inf)
+            for wall in model.walls
+            if wall.potential is not None
+        }
         self._axes = laplacian_axes(domain.mesh, fixed)
         # Transposing a single line would put all of it on one rank.
         spread_out = domain.total_cells // domain.cells[0] >= domain.communicator.size
         plain = isinstance(self.kappa, float) and domain.mesh.is_uniform
-        plain &= not (geometry.has_solids and any(wall.capacitance for wall in model.walls))
+        plain &= not (geometry.has_solids and any(wall.layer.capacitance for wall in model.walls))
         self.direct = plain and can_transform(self._axes) and spread_out
         self._transforms = Plans(self._plan_transform)
         for terminal in self.terminals:  # This reports a value that is not finite at once.
@@ -127,13 +128,21 @@ class Electrostatics:
     def space_charge(
         self, state: State, time: float, out: Array, species: Sequence[int] | None = None
     ) -> None:
-        """Sets `out` to each cell's fixed charge plus that of its ions, or of the given ones."""
+        """Sets `out` to each cell's fixed charge plus that of its ions and nodes, or of `species`."""
         for call in self._charge_calls(state, time, out, species):
             self._domain.launch(call.kernel, **call.arguments)
+        if species is None:
+            self._add_nodes(state, out)
+
+    def _add_nodes(self, state: State, out: Array) -> None:
+        for surface in self.surfaces:
+            in_turn(surface.adding(state, surface.charge, out))()
 
     def add_supplies(self, state: State, at: Conditions, out: Array) -> None:
         for terminal in self.terminals:
             terminal.add_to(out, terminal.values(at, state).supply)
+        for surface in self.surfaces:
+            in_turn(surface.leaking(state, out))()
 
     def add_rises(self, rises: HostArray, out: Array) -> None:
         """Adds the change of those supplies when the terminals' potentials rise."""
@@ -151,13 +160,21 @@ class Electrostatics:
         found[list(calls)] = [each[0] for each in self._domain.measure_all(list(calls.values()))]
         return np.asarray(self._domain.mesh.integral(found))
 
-    def charges(self, state: Vector, at: Conditions, slots: Sequence[int]) -> HostArray:
-        """Returns the charge on the terminals in `slots`, and 0 for the others."""
+    def _field_charges(self, state: Vector, at: Conditions, slots: Sequence[int]) -> HostArray:
         return self._by_terminal({slot: self.terminals[slot].totals(state, at) for slot in slots})
 
+    def charges(self, state: State, at: Conditions, slots: Sequence[int]) -> HostArray:
+        """Returns the charge on the terminals in `slots`, and 0 for the others."""
+        found = self._field_charges(state, at, slots)
+        for each in (surface for surface in self.surfaces if surface.slot in slots):
+            found[each.slot] += self._domain.mesh.integral(
+                each.wall_charge @ each.linear_totals(state)
+            ).sum()
+        return found
+
     def change_of_charges(self, change: Vector, slots: Sequence[int]) -> HostArray:
-        """A terminal with a potential has no surface charge, so its charge is linear."""
-        return self.charges(change, Conditions(0.0, ramp=0.0), slots)
+        """Returns it while the nodes stay as they are. It is linear on a terminal with a potential."""
+        return self._field_charges(change, Conditions(0.0, ramp=0.0), slots)
 
     @cached_property
     def contact_capacitances(self) -> HostArray:
@@ -187,9 +204,16 @@ class Electrostatics:
         ionic, on_walls = totals[: len(calls)], totals[len(calls) :]
         net = ionic[-1][0] + sum(each[0] for each in on_walls)
         unsigned = sum(each[1] for each in ionic) + sum(each[2] for each in on_walls)
+        self._add_nodes(state, out)
+        for surface in () if model.grounded else self.surfaces:
+            amounts = surface.linear_totals(state).sum(axis=1)
+            net, unsigned = (
+                net + surface.charge @ amounts,
+                unsigned + abs(surface.charge * amounts).sum(),
+            )
         if not math.isfinite(net):
             raise Breakdown("the charge density is NaN or infinite.")
-        tolerance = Tolerances(model.settings).net_charge
+        tolerance = self.tolerances.net_charge
         if model.grounded or model.neutralize or abs(net) <= tolerance * unsigned:
             return net
         unsigned += domain.statistics(self.fixed_charge.at(at.time)).magnitudes

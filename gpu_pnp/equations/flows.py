@@ -3,9 +3,9 @@
 Steps, steady states, given currents and impedances all take their flows from here.
 """
 
-from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,14 @@ from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.vector import Vector
 from gpu_pnp.grid.domain import Call, Domain
 
+if TYPE_CHECKING:
+    from gpu_pnp.equations.diagnostics import Report
+    from gpu_pnp.equations.surfaces import Surface
+
 IN_FLUID = -1  # the slot of a reaction that is on no terminal
 
 
-class FlowTerm(ABC):
+class FlowTerm:
     """A reservoir, a given flux or a reaction. Its amounts are per step, in unit volumes."""
 
     slot: int  # its terminal's place among the model's
@@ -26,13 +30,27 @@ class FlowTerm(ABC):
     reaction: int | None = None
     gross_total = 1  # which of its kernel's totals is the sum of the two opposing flows
 
-    @abstractmethod
     def evaluating(self, state: State, at: Conditions) -> Call:
         """Returns the call that finds it and its derivatives. The first total is its net amount."""
+        raise NotImplementedError
 
     def changing(self, change: Vector, scratch: Array) -> list[tuple[float, Call]]:
         """Returns calls whose first totals, so weighted, add up to the change of that amount."""
         return []
+
+
+class SurfaceReaction(FlowTerm):
+    """One reaction on one surface. Its rate is an output of that surface's nodes."""
+
+    def __init__(self, surface: "Surface", number: int) -> None:
+        self.surface, self.slot, self.law = surface, surface.slot, surface.laws[number]
+        self.reaction, self.output = surface.reactions[number], surface.layout.rates.start + number
+        self.number, ions = number, {each.index for each in surface.ions}
+        self.gains = {n: gain for n, gain in self.law.changes.items() if n in ions}
+
+    def extent(self, out: Array) -> None:
+        """Sets a field that is above 0 where the reaction can take place."""
+        self.surface.mark(self.surface.constants[self.number].any(axis=0), out)
 
 
 Amounts = dict[FlowTerm, tuple[float, float]]  # the net and the gross amount of each
@@ -43,7 +61,7 @@ class Flows(NamedTuple):
 
     inflow: HostArray  # by species and terminal
     gross: HostArray  # the two opposing flows whose difference that is, added
-    rates: HostArray  # by reaction and terminal, with the fluid after the last terminal
+    rates: HostArray  # by reaction and terminal, with the fluid and the solids after the last
 
 
 class FlowAccount:
@@ -51,13 +69,33 @@ class FlowAccount:
 
     def __init__(self, domain: Domain, model: Model, terms: Sequence[FlowTerm]) -> None:
         self._domain, self._model, self.terms = domain, model, terms
+        self._valences = np.array([ion.valence for ion in model.ions])
+        # On a metal, what a reaction adds to the surface species' charge passes as a current too.
+        self._adsorbed = np.zeros((len(model.reactions), len(model.terminals) + 1))
+        for each in (term for term in terms if isinstance(term, SurfaceReaction)):
+            in_fluid = sum(self._valences[n] * gain for n, gain in each.gains.items())
+            held = each.surface.is_held
+            self._adsorbed[each.reaction, each.slot] = held * (-each.law.electrons - in_fluid)
+
+    def currents(self, flows: "Flows | Report") -> HostArray:
+        """Returns each terminal's conduction current."""
+        adsorbed = (self._adsorbed * flows.rates).sum(axis=0)[:IN_FLUID]
+        return np.asarray(self._valences @ flows.inflow + adsorbed)
 
     def evaluate(
         self, state: State, at: Conditions, terms: Sequence[FlowTerm] | None = None
     ) -> Amounts:
-        terms = self.terms if terms is None else terms
-        totals = self._domain.measure_all([each.evaluating(state, at) for each in terms])
-        return {t: (its[0], its[t.gross_total]) for t, its in zip(terms, totals, strict=True)}
+        """The nodes of `state` must have been solved."""
+        in_cells, on_surfaces = _by_kind(self.terms if terms is None else terms)
+        totals = self._domain.measure_all([each.evaluating(state, at) for each in in_cells])
+        found = {t: (its[0], its[t.gross_total]) for t, its in zip(in_cells, totals, strict=True)}
+        for surface, reactions in on_surfaces.items():
+            rates = at.dt * surface.totals(state).sum(axis=1)
+            gross = at.dt * abs(surface.slopes[:, :-1]).sum(axis=(1, 2))
+            found |= {
+                t: (rates[t.output], abs(rates[t.output]) + gross[t.output]) for t in reactions
+            }
+        return found
 
     def add_up(self, amounts: Amounts, dt: float) -> Flows:
         model, per_time = self._model, self._domain.mesh.integral(1.0) / dt
@@ -65,7 +103,7 @@ class FlowAccount:
         rates = np.zeros((len(model.reactions), len(model.terminals) + 1))
         for term, (net, both) in amounts.items():
             if term.reaction is not None:
-                rates[term.reaction, term.slot] = per_time * net
+                rates[term.reaction, term.slot] += per_time * net
             for species, gain in term.gains.items():
                 inflow[species, term.slot] += gain * per_time * net
                 gross[species, term.slot] += abs(gain) * per_time * both
@@ -74,12 +112,30 @@ class FlowAccount:
     def of(self, state: State, at: Conditions, terms: Sequence[FlowTerm] | None = None) -> Flows:
         return self.add_up(self.evaluate(state, at, terms), at.dt)
 
-    def change_of_inflow(self, change: Vector, terms: Iterable[FlowTerm], dt: float) -> HostArray:
-        """Linearises `Flows.inflow` about the state for which the terms were last evaluated."""
+    def change(
+        self, flowing: Vector, stored: Vector, terms: Iterable[FlowTerm], dt: float
+    ) -> Flows:
+        """Linearises them about the state for which the terms were last evaluated."""
+        in_cells, on_surfaces = _by_kind(terms)
         with self._domain.work.borrow() as (scratch,):
-            parts = [(term, *part) for term in terms for part in term.changing(change, scratch)]
+            parts = [(term, *part) for term in in_cells for part in term.changing(flowing, scratch)]
             totals = self._domain.measure_all([call for *_, call in parts])
         amounts: Amounts = {}
         for (term, weight, _), (total, *_) in zip(parts, totals, strict=True):
             amounts[term] = amounts.get(term, (0.0,))[0] + weight * total, 0.0
-        return self.add_up(amounts, dt).inflow
+        for surface, reactions in on_surfaces.items():
+            changes = dt * surface.change_by_pore(flowing, stored).sum(axis=1)
+            amounts |= {term: (changes[term.output], 0.0) for term in reactions}
+        return self.add_up(amounts, dt)
+
+
+def _by_kind(
+    terms: Iterable[FlowTerm],
+) -> tuple[list[FlowTerm], dict["Surface", list[SurfaceReaction]]]:
+    in_cells, on_surfaces = [], defaultdict(list)
+    for term in terms:
+        if isinstance(term, SurfaceReaction):
+            on_surfaces[term.surface].append(term)
+        else:
+            in_cells.append(term)
+    return in_cells, on_surfaces

@@ -3,7 +3,9 @@
 import math
 from dataclasses import replace
 
-from gpu_pnp.backends.base import Array
+import numpy as np
+
+from gpu_pnp.backends.base import Array, in_turn
 from gpu_pnp.equations.boundaries import WallTerminal
 from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.problem import Problem
@@ -21,10 +23,17 @@ def require_finite(species: GridSpecies, total: float) -> None:
 
 def dissipation(problem: Problem, species: GridSpecies, state: State, time: float) -> float:
     """It also leaves the flux on each upper face in the transport operator's idle weights."""
-    with problem.domain.work.borrow() as (energy,):
+    is_tilted = bool(species.valence and problem.neutral_faces.is_used)
+    with problem.domain.work.borrow(1 + is_tilted) as (energy, *dilution):
+        for each in dilution:
+            problem.neutral_faces.dilution(state, each)
         species.potential_energy(state, time, energy)
         given = {"energy": energy, "density": state[species.block], **species.medium(time)}
         given["inverse_distance"] = problem.mesh.inverse_distances
+        given |= {
+            "dilution": dilution[0] if dilution else 1.0,
+            "fades": problem.neutral_faces.fades,
+        }
         (total,) = problem.domain.measure(
             "face_flux", **given, flux=problem.transport.operator.weights
         )
@@ -39,9 +48,13 @@ def face_fluxes(
     domain = problem.domain
     require_finite(species, problem.flows.of(state, replace(at, dt=1.0)).gross[species.index].sum())
     entering = [(each.terminal, each.net) for each in species.openings]
-    for term in problem.reactions:
-        if isinstance(wall := term.terminal, WallTerminal):
-            entering.append((wall, term.gains.get(species.index, 0) * wall.beside(term.rate)))
+    for term in (each for each in problem.surface_reactions if species.index in each.gains):
+        if isinstance(wall := term.surface.terminal, WallTerminal):
+            weights = term.gains[species.index] * np.eye(term.surface.layout.linear)[term.output]
+            with domain.work.borrow() as (made,):
+                made.fill(0)
+                in_turn(term.surface.adding(state, weights, made))()
+                entering.append((wall, wall.beside(made)))
     dissipation(problem, species, state, at.time)
     fluxes = []
     for axis, upper in enumerate(problem.transport.operator.weights[domain.x_axis :]):

@@ -17,7 +17,7 @@ from gpu_pnp.errors import SolverError
 
 
 class Ledger:
-    """contents = initial + gained, apart from reactions.
+    """contents = initial + gained, apart from reactions and what the surfaces take.
 
     Tables are by species and pore, in the mesh's unit volume.
     """
@@ -36,17 +36,28 @@ class Ledger:
             problem.electrostatics.space_charge(start, 0.0, field)
             given, in_box = self._pores.totals(field), self._domain.statistics(field).total
         # Where this is true, the species changes a pore's charge only by what it is given.
-        self.keeps_charge, reacting = self.sealed.copy(), problem.model.reacting
+        self.keeps_charge, reacting = self.sealed.copy(), problem.model.exchanging
         transfers = self.takes_place[
             [n for n, t in enumerate(problem.reactions) if t.law.electrons]
         ]
         is_shut = self.sealed[[n for n in reacting if valences[n]]].all(axis=0)
-        self.keeps_charge[reacting] = is_shut & ~transfers.any(axis=0)
+        self.keeps_charge[reacting] = self.reactions_keep_charge = is_shut & ~transfers.any(axis=0)
+        self.initial_on_surfaces = self.on_surfaces(start)
+        self._surface_charge = self._charge_on_surfaces(start)
         self.initial = np.array([problem.contents(c) for c in start.densities])
         self._fixed = self._fixed_charge(0.0)
         rounding = problem.tolerances.neutral_pore * (abs(valences) @ self.initial)
         self._given = np.where(abs(given) <= rounding, 0.0, given)
         self._given = np.append(self._given, in_box + (self._given - given).sum())
+
+    def on_surfaces(self, state: State) -> HostArray:
+        """Returns what the nodes hold of each species, with its worth in the surface species."""
+        held = (each.contents @ each.linear_totals(state) for each in self._problem.surfaces)
+        return sum(held, np.zeros(self.sealed.shape))
+
+    def _charge_on_surfaces(self, state: State) -> HostArray:
+        held = (each.charge @ each.linear_totals(state) for each in self._problem.surfaces)
+        return sum(held, np.zeros(self.sealed.shape[1]))
 
     def reached_from(self, walls: Iterable[WallTerminal]) -> HostArray:
         """Returns whether each pore touches any of these walls."""
@@ -78,7 +89,7 @@ class Ledger:
             return state.gained
         gained = np.array([self._problem.contents(c) for c in state.densities]) - self.initial
         is_real = abs(gained) > self._rounding * self.initial
-        is_real[self._problem.model.reacting] = False
+        is_real[self._problem.model.exchanging] = False
         return np.asarray(gained * (is_real & self.sealed))
 
     def step(self, previous: State, time: float, dt: float) -> Conditions:
@@ -90,7 +101,7 @@ class Ledger:
                 gained[species.index] += dt * np.where(abs(net) <= self._rounding * gross, 0.0, net)
         contents = np.where(self.sealed, self.initial + gained, np.nan)
         storage = (Storage(totals=None if np.isnan(each).all() else each) for each in contents)
-        return Conditions(time, dt, previous, tuple(storage), gained * self.sealed)
+        return Conditions(time, dt, previous, tuple(storage), gained=gained * self.sealed)
 
     def charges(self, state: State, at: Conditions) -> tuple[HostArray, float]:
         """Returns the net charge in each pore and in the box, without that on the walls."""
@@ -99,6 +110,10 @@ class Ledger:
             measured = problem.contents(state.densities[index]) - self.initial[index]
             gained[index] = np.where(self.keeps_charge[index], gained[index], measured)
         ionic = problem.valences @ gained
+        if problem.surfaces and not self.reactions_keep_charge.all():
+            ionic += ~self.reactions_keep_charge * (
+                self._charge_on_surfaces(state) - self._surface_charge
+            )
         charges = self._given + np.append(ionic, ionic.sum())
         if problem.model.timed_keys:
             charges += self._fixed_charge(at.time) - self._fixed

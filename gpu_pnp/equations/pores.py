@@ -41,6 +41,7 @@ class PoreConservation(Equation):
         self.confined = self.sealed & ~self.reacts[:, None]
         self.has_background = species.moves_potential and not problem.model.grounded
         self.counted = np.asarray(self.sealed.any(axis=0) | self.has_background)
+        self.is_measured = self.counted & ~ledger.reactions_keep_charge  # the nodes' charge
         self._is_supplied = (self.open_charge * self.counted).any(axis=1)
         self.amounts, self._cancels_net = np.zeros(self.sealed.shape), self.has_background
         self.sums = [Block(CONTENTS, self.sealed.shape)] * bool(self.confined.any())
@@ -96,16 +97,18 @@ class PoreConservation(Equation):
             gains[n] = self._pores.products(each.amount, change[each.block], self.counted)
         return gains
 
-    def charges_of(self, change: Vector) -> tuple[HostArray, float]:
+    def charges_of(self, flowing: Vector, stored: Vector) -> tuple[HostArray, float]:
         """Returns the charge that a change brings into each pore, and into the box."""
-        charges = (self.open_charge * self.gains(change, self._is_supplied)).sum(axis=0)
+        charges = (self.open_charge * self.gains(stored, self._is_supplied)).sum(axis=0)
+        for surface in self.problem.surfaces if self.is_measured.any() else ():
+            charges += self.is_measured * (surface.charge @ surface.change_by_pore(flowing, stored))
         return charges, float(charges.sum())
 
-    def _subtract(self, stored: Vector, rows: Vector) -> None:
+    def _subtract(self, flowing: Vector, stored: Vector, rows: Vector) -> None:
         if CONTENTS in rows:
             rows[CONTENTS][...] = -self.gains(stored, self.confined.any(axis=1)) * self.confined
         if GAUSS in rows:
-            self._set_gauss(*self.charges_of(stored), rows)
+            self._set_gauss(*self.charges_of(flowing, stored), rows)
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
-        return [partial(self._subtract, stored, rows)] * bool(self.sums)
+        return [partial(self._subtract, flowing, stored, rows)] * bool(self.sums)

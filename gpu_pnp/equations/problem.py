@@ -8,22 +8,36 @@ from gpu_pnp.backends.base import Array, Backend, HostArray
 from gpu_pnp.case.faults import CaseError, Faults
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.coefficients import GridSpecies
+from gpu_pnp.equations.contacts import (
+    Contact,
+    crossed_solid_contact,
+    electrode_contact,
+    solid_contact,
+    wall_contact,
+)
 from gpu_pnp.equations.electrostatics import Electrostatics
-from gpu_pnp.equations.flows import FlowAccount
-from gpu_pnp.equations.kinetics import ElectrodeReaction, ReactionTerm
+from gpu_pnp.equations.flows import FlowAccount, SurfaceReaction
+from gpu_pnp.equations.kinetics import ReactionTerm
+from gpu_pnp.equations.neutral_faces import NeutralFaces
 from gpu_pnp.equations.openings import Bath
 from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.surface_start import start_surfaces
+from gpu_pnp.equations.surfaces import Surface
 from gpu_pnp.equations.tolerances import Tolerances
 from gpu_pnp.equations.transport import Transport
 from gpu_pnp.equations.vector import CROWDING
 from gpu_pnp.errors import NoSolution
 from gpu_pnp.grid.cache import GeometryCache
-from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.charged_surface import ChargedSurface
+from gpu_pnp.grid.domain import Call, Domain
 from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.materials import MASK, crossed_bodies
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.grid.pores import Pores
 from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
+
+_SWEEPS_TO_REST = 10
 
 
 class Problem:
@@ -54,18 +68,62 @@ class Problem:
         faults.raise_if_any()
         self.pores = cache.with_shape("pores", lambda: Pores(geometry))
         self.transport = Transport(geometry, model, self.pores)
-        self.reactions: list[ReactionTerm] = []
-        for number, law in enumerate(model.reactions):
-            given, mean = (geometry, model, number, self.species), model.settings.mean
-            on = [ElectrodeReaction(*given).attach(self.terminals[n], mean) for n in law.terminals]
-            self.reactions += on or [ReactionTerm(*given)]
+        self.neutral_faces = NeutralFaces(geometry, model)
+        labels = self.pores.count + (self.pores.count > 1)
+        self.surfaces = self.electrostatics.surfaces = [
+            Surface(
+                geometry,
+                model,
+                n,
+                self._contact(n, cache),
+                self.species,
+                self.electrostatics,
+                labels,
+            )
+            for n in model.active_places
+        ]
+        self.fluid_reactions = [
+            ReactionTerm(geometry, model, number, self.species)
+            for number, law in enumerate(model.reactions)
+            if not law.places
+        ]
+        self.surface_reactions = [
+            SurfaceReaction(each, n) for each in self.surfaces for n in range(len(each.laws))
+        ]
+        self.reactions: list[ReactionTerm | SurfaceReaction] = [
+            *self.fluid_reactions,
+            *self.surface_reactions,
+        ]
         openings = [opening for each in self.species for opening in each.openings]
         self.flows = FlowAccount(self.domain, model, [*openings, *self.reactions])
         self.criterion = StoppingCriterion(model.settings.rtol, model.settings.max_iterations)
         self.valences = np.array([ion.valence for ion in model.ions])
 
+    def _contact(self, place: int, cache: GeometryCache) -> Contact:
+        geometry, electrostatics, model = self.geometry, self.electrostatics, self.model
+        if place < len(model.walls):
+            return wall_contact(geometry, self.pores, electrostatics.walls[place])
+
+        def measure() -> Contact:
+            if (solid := place - len(model.terminals)) < 0:
+                return electrode_contact(geometry, self.pores, electrostatics.electrodes[solid])
+            kappa, number = electrostatics.permittivity, MASK + 1 + solid
+            if number in crossed_bodies(model):
+                return crossed_solid_contact(geometry, self.pores, number, kappa)
+            charge = model.dielectrics[solid].surface_charge
+            return solid_contact(
+                geometry, self.pores, ChargedSurface(geometry, kappa, number, charge)
+            )
+
+        return cache.with_permittivity(f"contact {place - len(model.walls)}", measure)
+
     def new_state(self) -> State:
-        return State(self.domain, self.model)
+        shapes = [(s.layout.unknowns + s.layout.outputs, s.nodes.count) for s in self.surfaces]
+        return State(self.domain, self.model, shapes)
+
+    def solve_surfaces(self, state: State, at: Conditions) -> float:
+        """Solves the nodes of `state` for its cells. Returns the error that is left, in kT."""
+        return max((each.solve(state, at) for each in self.surfaces), default=0.0)
 
     def initial_densities(self) -> State:
         """Returns the initial state, but with a potential of zero."""
@@ -74,6 +132,9 @@ class Problem:
             with faults.under(ion.initial.key):
                 self.geometry.centres.sample(ion.initial, 0.0, density, self.geometry.fluid)
         faults.raise_if_any()
+        resting = [term for term in self.fluid_reactions if term.law.is_at_rest]
+        for term in resting * (_SWEEPS_TO_REST if len(resting) > 1 else 1):
+            term.bring_to_rest(state)
         if self.model.crowded:
             self.packing(state, state[CROWDING])
             if (most := self.domain.statistics(state[CROWDING]).most) >= 1:
@@ -81,6 +142,7 @@ class Problem:
                 raise CaseError([("species.*.volume", problem)])
             own = self.domain.own(state[CROWDING])
             own[...] = -self.domain.backend.xp.log1p(-own)
+        start_surfaces(self, state)
         try:
             self.electrostatics.require_neutral(state, Conditions(0.0))
         except NoSolution as error:
@@ -90,6 +152,18 @@ class Problem:
     def contents(self, density: Array) -> HostArray:
         """Returns the amount in each pore, in the mesh's unit volume."""
         return self.pores.all_products([(density, self.geometry.fluid)])[0]  # type: ignore[no-any-return]
+
+    def bulk_concentrations(self, initial: State) -> HostArray:
+        """Returns each species' in its richest reservoir, or else its mean at the start."""
+        found = []
+        for species, density in zip(self.species, initial.densities, strict=True):
+            if species.reservoirs:
+                baths = [(r.concentration.at(0.0), r.terminal.box) for r in species.reservoirs]
+                calls = [Call("statistics", {"x": values}, box) for values, box in baths]
+                found.append(max(totals[3] for totals in self.domain.measure_all(calls)))
+            else:
+                found.append(self.contents(density).sum() / self.geometry.fluid_volume)
+        return np.maximum(found, 0.0)
 
     def weighted_sum(self, state: State, weights: list[float], out: Array) -> None:
         terms = zip(weights, state.densities, strict=True)

@@ -2,6 +2,7 @@
 
     storage (contents - start) = given + sum over the flows of what each makes of the species
 
+The contents include those of the surfaces' nodes, so adsorption is no flow.
 A flow is a reaction in one place, or all the reservoirs of one species. The equations are combined
 so that each is free of all flows larger than its own, whose rounding would hide it. Those left with
 no flow at all are the conserved combinations, and take their right sides from the ledger.
@@ -9,6 +10,7 @@ no flow at all are the conserved combinations, and take their right sides from t
 They are met by one relative change for each species and pore.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -49,12 +51,10 @@ def echelon(changes: HostArray, order: HostArray) -> HostArray:
 
 
 def conserved_combinations(model: Model) -> HostArray:
-    """Returns the species' weights in each sum of their amounts that stays the same in the box."""
-    species = range(len(model.ions))
+    """Returns the weights of ions and surface species in each sum of amounts that cannot change."""
+    species, ions = range(len(model.ions) + len(model.surface_species)), range(len(model.ions))
     flows = [[law.changes.get(n, 0) for n in species] for law in model.reactions]
-    flows += [
-        [int(n == other) for n in species] for other in species if not model.is_shut_in(other)
-    ]
+    flows += [[int(n == other) for n in species] for other in ions if not model.is_shut_in(other)]
     changes = np.reshape(flows, (-1, len(species))).T
     (rows,) = echelon(changes[None], np.arange(len(flows))[None])
     return np.asarray(rows[~(rows @ changes).any(axis=1)])
@@ -73,13 +73,18 @@ class ReactingPores(Equation):
 
     def __init__(self, problem: Problem, species: SpeciesBalance, ledger: Ledger) -> None:
         super().__init__(problem)
-        self._ledger, self._pores, self._terms = ledger, problem.pores, problem.reactions
-        self._reacting, self._members = species.reacting, problem.model.reacting
+        self._ledger, self._pores, self._terms = ledger, problem.pores, problem.fluid_reactions
+        self._reacting, self._members = species.reacting, problem.model.exchanging
         self._fed = [n for n, each in enumerate(self._reacting) if each.species.reservoirs]
         sealed = ledger.sealed[self._members]
         self.sums = [Block(REACTING, sealed.shape)] * bool(sealed[:, -self._pores.count :].any())
-        made = [[term.gains.get(n, 0) for term in self._terms] for n in self._members]
-        gains = np.hstack([made, np.eye(len(sealed))[:, self._fed]])
+        made = [[term.gains.get(n, 0) for n in self._members] for term in self._terms]
+        self._parts = []  # of a surface's reaction, such that each makes whole numbers of ions
+        for term in problem.surface_reactions:
+            changes = term.surface.net_changes[self._members, term.number]
+            self._parts.append(math.lcm(*(each.denominator for each in changes)))
+            made.append(changes * self._parts[-1])
+        gains = np.array([*made, *np.eye(len(sealed))[self._fed]], float).reshape(-1, len(sealed)).T
         self._gains = gains * np.vstack([ledger.takes_place, ~sealed[self._fed]]).T[:, None]
         self._order = np.zeros((0, 0), int)
 
@@ -128,9 +133,7 @@ class ReactingPores(Equation):
         fluid, names = self.problem.geometry.fluid, [each.block for each in self._reacting]
         pairs = [(each[name], fluid) for each in (at.start, state) for name in names]
         for term in self._terms:
-            pairs += [
-                (field, 1.0) for field in (term.rate, *term.slopes.on_cells(POTENTIAL).values())
-            ]
+            pairs += [(field, 1.0) for field in (term.rate, *term.slopes.values())]
         with self.domain.work.borrow(2 * len(self._fed)) as spares:
             for place, net, leaving in zip(self._fed, spares[::2], spares[1::2], strict=True):
                 net.fill(0)
@@ -146,7 +149,8 @@ class ReactingPores(Equation):
             self._flows[n] = next(found)
             for species in term.gains:
                 self._slopes[:, n, self._members.index(species)] = next(found)
-        for n, place in enumerate(self._fed, len(self._terms)):
+        held, held_before = self._add_surfaces(state, at)
+        for n, place in enumerate(self._fed, len(self.problem.reactions)):
             self._flows[n], self._slopes[:, n, place] = next(found), -next(found)
         sizes = abs(self._slopes).sum(axis=2) + abs(self._flows.T)
         if not np.isfinite(sizes).all():
@@ -155,17 +159,46 @@ class ReactingPores(Equation):
         storage = at.storage_of(self._members[0]).weight
         self._of_contents = self._rows * np.where(self._is_conserved.T, 1.0, storage)[..., None]
         self._invert()
-        unsettled = storage * (self._start - self.contents) + at.dt * self._supplies(at.time)[0]
-        wanted = (self._ledger.initial + at.gained)[self._members]
+        unsettled = storage * ((self._start - self.contents) + (held_before - held))
+        unsettled += at.dt * self._supplies(at.time)[0]
+        wanted = (self._ledger.initial + at.gained)[self._members] - self.contents
+        wanted += self._ledger.initial_on_surfaces[self._members] - held
         return np.where(
             self._is_conserved,
-            _times(self._rows, wanted - self.contents),
+            _times(self._rows, wanted),
             _times(self._rows, unsettled) + _times(self._of_flows, self._flows),
         )
+
+    def _surface_flows(self, outputs: list[HostArray]) -> list[HostArray]:
+        """Takes each surface's outputs, or their changes. Returns those of its reactions' flows."""
+        terms = zip(self.problem.surface_reactions, self._parts, strict=True)
+        return [self._dt / parts * outputs[t.surface.index][t.output] for t, parts in terms]
+
+    def _held(self, outputs: list[HostArray]) -> HostArray | float:
+        pairs = zip(self.problem.surfaces, outputs, strict=True)
+        return sum(np.tensordot(each.contents[self._members], its, 1) for each, its in pairs)
+
+    def _add_surfaces(self, state: State, at: Conditions) -> tuple[HostArray | float, ...]:
+        """Fills in their flows and slopes. Returns what they hold, and what they held before."""
+        surfaces, self._dt, slopes = self.problem.surfaces, at.dt, []
+        outputs, before = (
+            [each.linear_totals(of) for each in surfaces] for of in (state, at.start)
+        )
+        for each in surfaces:
+            places = [self._members.index(ion.index) for ion in each.ions]
+            slopes.append(np.zeros((each.layout.linear, each.slopes.shape[2], len(self._members))))
+            slopes[-1][..., places] = each.slopes[:, : len(places)].swapaxes(1, 2)
+        flows = zip(self._surface_flows(outputs), self._surface_flows(slopes), strict=True)
+        for n, (flow, slope) in enumerate(flows, len(self._terms)):
+            self._flows[n], self._slopes[:, n] = flow, slope
+        self._uptake = np.swapaxes(self._held(slopes), 0, 1) if surfaces else None
+        return self._held(outputs), self._held(before)
 
     def _invert(self) -> None:
         amounts = np.where(self.contents > 0, self.contents, 1.0).T[:, None]
         matrix = self._of_contents - self._of_flows @ self._slopes / amounts
+        if self._uptake is not None:
+            matrix += self._of_contents @ self._uptake / amounts
         sizes = np.maximum(abs(matrix).max(axis=2, keepdims=True), 1e-300)
         try:
             inverse = np.linalg.inv(matrix / sizes)
@@ -178,7 +211,7 @@ class ReactingPores(Equation):
         return _times(self._inverse, rows)
 
     def rates_after(self, changes: HostArray) -> list[float]:
-        """Returns each reaction term's amount after those changes, which then balances exactly."""
+        """Returns the amount of each reaction in the fluid after those changes, which then balances."""
         return list((self._flows + _times(self._slopes, changes))[: len(self._terms)].sum(axis=1))
 
     def rows_of(self, flowing: Vector, stored: Vector) -> HostArray:
@@ -193,10 +226,18 @@ class ReactingPores(Equation):
                     self.domain.launch(call.kernel, call.box, **call.arguments)
                 products.append([(inflow, 1.0)])
             found = self._pores.all_products(pairs + [pair for each in products for pair in each])
-        flows = np.add.reduceat(found, np.cumsum([len(pairs), *map(len, products[:-1])]))
-        return np.asarray(
-            _times(self._of_flows, flows) - _times(self._of_contents, found[: len(pairs)])
-        )
+        flows = list(np.add.reduceat(found, np.cumsum([0, len(pairs), *map(len, products)])[:-1]))[
+            1:
+        ]
+        changes = [each.change_by_pore(flowing, stored) for each in self.problem.surfaces]
+        flows[len(self._terms) : len(self._terms)] = self._surface_flows(changes)
+        held = found[: len(pairs)] + self._held(changes)
+        made = _times(self._of_flows, np.reshape(flows, self._flows.shape))
+        return np.asarray(made - _times(self._of_contents, held))
+
+    def rows_of_offset(self) -> HostArray:
+        """Returns these rows of -J v, where v raises psi by 1 and leaves every c as it is."""
+        return self.rows_of(offset := Vector({POTENTIAL: 1.0}), offset)
 
     def _subtract(self, flowing: Vector, stored: Vector, rows: Vector) -> None:
         rows[REACTING][...] = self.rows_of(flowing, stored)

@@ -1,27 +1,26 @@
-"""The reactions' terms in the species' rows. `kinetics.py` has the rate laws."""
+"""The terms of the reactions in the fluid, and what all reacting species need."""
 
 import numpy as np
 
 from gpu_pnp.backends.base import Launch, in_turn
 from gpu_pnp.equations.equation import Equation, Linearisation
-from gpu_pnp.equations.flows import IN_FLUID
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.species import BOLTZMANN, SpeciesBalance
-from gpu_pnp.equations.vector import POTENTIAL, TERMINALS, Vector
-from gpu_pnp.grid.domain import Call
+from gpu_pnp.equations.vector import Vector
 
-_LONGEST_STEP = 2.0  # in kT of a reaction's energy, and as a share of a species' scale
+_LONGEST_STEP = 2.0  # as a share of a species' scale
 _ALL_BUT_ABSENT = 1e-3  # of its scale. Such a species may rise freely.
 
 
 class Reactions(Equation):
-    """Adds what each reaction makes of each species, and the charge that its electrons bring."""
+    """Adds what each reaction makes of each species. `kinetics.py` has the rate laws."""
 
     def __init__(self, problem: Problem, species: SpeciesBalance) -> None:
         super().__init__(problem)
-        self._species, self.terms, self._change = species, problem.reactions, self.domain.field()
+        self._species, self.terms = species, problem.fluid_reactions
+        self._change = self.domain.field() if self.terms else None
         crossing = [r for each in species.reacting for r in each.species.reservoirs]
-        self._crossing = [*crossing, *(each for each in self.terms if each.slot != IN_FLUID)]
+        self._crossing = [*crossing, *problem.surface_reactions]
 
     def linearise(self, point: Linearisation) -> None:
         self._sizes, point.is_badly_scaled = self._species.find_scales(point.state), True
@@ -37,13 +36,8 @@ class Reactions(Equation):
         return launches
 
     def step_limit(self, point: Linearisation, step: Vector) -> float:
-        """An electrode's rate levels off as its ions run out. One in the fluid is a power of c."""
+        """A rate is a power of c."""
         domain, longest = self.domain, _LONGEST_STEP
-        driven = [(t.law.electrons, t.terminal) for t in self.terms if t.terminal]
-        beside = [Call("statistics", {"x": t.beside(step[POTENTIAL])}, t.box) for _, t in driven]
-        for (electrons, terminal), totals in zip(driven, domain.measure_all(beside), strict=True):
-            rise = step[TERMINALS][terminal.slot] if TERMINALS in step else 0.0
-            longest = max(longest, electrons * max(totals[3] - rise, totals[4] + rise))
         with domain.work.borrow() as (moved,):
             for each, size in zip(self._species.reacting, self._sizes, strict=True):
                 if size > _ALL_BUT_ABSENT:
@@ -57,8 +51,8 @@ class Reactions(Equation):
         if point.error <= point.round_off:
             return 0.0
         problem, dt, reacting = self.problem, point.at.dt, self._species.reacting
-        members, volume = problem.model.reacting, problem.geometry.fluid_volume
-        wrong = abs(problem.flows.change_of_inflow(error, self._crossing, dt)).sum(axis=1)
+        members, volume = problem.model.exchanging, problem.geometry.fluid_volume
+        wrong = abs(problem.flows.change(error, error, self._crossing, dt).inflow).sum(axis=1)
         rates = np.array([each.species.fastest for each in reacting]) / max(problem.mesh.size) ** 2
         rates += point.at.storage_of(members[0]).weight / dt
         stored = rates * [problem.mesh.integral(each.scale * volume) for each in reacting]

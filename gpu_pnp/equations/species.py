@@ -34,7 +34,7 @@ def weights_alone(weights: Sequence[Array], unused: Array) -> Faces:
 
 
 class CoupledSpecies:
-    """A species that reacts, or that moves and acts on the others by its charge or its size."""
+    """A species that is exchanged, or that moves and acts on the others by its charge or size."""
 
     def __init__(self, problem: Problem, species: GridSpecies, is_first: bool) -> None:
         self._problem, self.species, self.block = problem, species, species.block
@@ -42,10 +42,12 @@ class CoupledSpecies:
         self.valence = species.valence
         self.volume = species.volume * (1 + problem.tolerances.packing_margin)
         # No transport solve runs while the equations are linearised, so one can use its memory.
-        self.borrows_operator = is_first and not problem.model.reactions
+        self.borrows_operator = is_first and not problem.model.exchanging
         weights = problem.transport.operator.weights if self.borrows_operator else domain.faces()
         self.faces = {"weights": weights}
         self.faces |= {name: domain.faces(np.float32) for name in ("drifts", "upwinding")}
+        if self.valence and problem.neutral_faces.is_used:
+            self.faces["tilts"] = domain.faces(np.float32)
         may_rest = species.slowest == 0 or species.diffusivity.sampler.timed
         self.is_partly_immobile = may_rest and not species.reacts
         self._mobile = domain.field() if self.is_partly_immobile else None
@@ -90,6 +92,11 @@ class SpeciesBalance(Equation):
         self.coupled = [CoupledSpecies(problem, each, each is acting[0]) for each in acting]
         self.reacting = [each for each in self.coupled if each.species.reacts]
         self.unknowns = [Block(each.block) for each in self.coupled]
+        self._tilted = [each for each in self.coupled if "tilts" in each.faces]
+        # These are 1 / I, with I the ionic strength, and a change of ln I.
+        self._dilution, self._tilting = (
+            self.domain.field() if self._tilted else None for _ in range(2)
+        )
         self.storage = 0.0  # the largest among the species; Poisson's rows enter CURRENT with it
 
     def prepare(self, point: Linearisation) -> None:
@@ -109,6 +116,9 @@ class SpeciesBalance(Equation):
 
     def linearise(self, point: Linearisation) -> None:
         domain, at, rows = self.domain, point.at, point.residual
+        if self._tilted:
+            self.problem.neutral_faces.dilution(point.state, self._dilution)
+        tilts = {"dilution": self._dilution, "fades": self.problem.neutral_faces.fades}
         for each in self.coupled:
             row = rows[each.block]
             if each.is_partly_immobile:
@@ -117,7 +127,9 @@ class SpeciesBalance(Equation):
                 each.species.potential_energy(point.state, at.time, energy)
                 flows = padded(by_axis, each.faces["weights"][0])  # An absent axis has only zeros.
                 faces = {**each.faces, "flows": flows}
-                each.species.linearise_faces(energy, each.density, at, faces)
+                each.species.linearise_faces(
+                    energy, each.density, at, faces | tilts if each in self._tilted else faces
+                )
                 for by_face in faces.values():
                     domain.exchange(by_face[domain.x_axis])
                 domain.launch("net_outflow", flows=flows, **self._sides(each, rows, row))
@@ -137,17 +149,28 @@ class SpeciesBalance(Equation):
     ) -> list[Launch]:
         domain, potentials = self.domain, [n for n in (POTENTIAL, CROWDING) if n in flowing]
         launches: list[Launch] = [partial(domain.exchange, flowing[name]) for name in potentials]
+        for n, each in enumerate(self._tilted):
+            base, factors = self._tilting if n else 0.0, (each.density, flowing[each.block])
+            launches.append(domain.multiplying(self._tilting, *factors, base, each.valence**2))
+        if self._tilted:
+            launches.append(domain.multiplying(self._tilting, self._tilting, self._dilution))
         for each in self.coupled:
-            row, name = rows[each.block], each.block
+            row, name, faces = rows[each.block], each.block, dict(each.faces)
+            tilts = faces.pop("tilts", None)
             sides = self._sides(each, rows, 0.0 if sets_rows else row)
             if stored is not flowing:  # The kernel takes both terms from one vector.
                 launches.append(domain.multiplying(row, each.amount, stored[name], scale=-1.0))
                 sides |= {"base": row, "storage": 0.0, "shared_storage": 0.0}
             sides |= {"potential": flowing[POTENTIAL], "crowding": flowing[CROWDING]}
-            sides |= {"change": flowing[name], "valence": each.valence, **each.faces}
+            sides |= {"change": flowing[name], "valence": each.valence, **faces}
             launches.append(
                 domain.bind("linear_outflow", **sides, fluid=self.problem.geometry.fluid)
             )
+            if tilts:
+                given = {key: sides[key] for key in ("weights", "out", "carried", "current")}
+                launches.append(
+                    domain.bind("tilted_outflow", **given, tilts=tilts, change=self._tilting)
+                )
             for reservoir in each.species.reservoirs:
                 call = reservoir.draining(flowing, row, sides["current"], sides["carried"])
                 launches.append(domain.bind(call.kernel, None, call.box, **call.arguments))

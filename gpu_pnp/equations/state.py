@@ -1,12 +1,13 @@
 """The unknowns at one time, and the conditions under which the equations hold for them."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
+from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Shape
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.vector import CROWDING, POTENTIAL, TERMINALS, Vector
 from gpu_pnp.grid.domain import Domain
@@ -20,14 +21,16 @@ def species_block(index: int) -> str:
 class State(Vector):
     """Each species' concentration, the potential, the crowding and the terminals' potentials.
 
-    Checkpoints store its `fields` in this order.
+    Checkpoints store its `fields` in this order. `surfaces` has a table of each surface's nodes,
+    of the given `shapes`. They are no unknowns of Newton's system, since they follow the cells.
     """
 
-    def __init__(self, domain: Domain, model: Model) -> None:
+    def __init__(self, domain: Domain, model: Model, shapes: Sequence[Shape] = ()) -> None:
+        self.surfaces = [domain.backend.zeros(shape, np.float64) for shape in shapes]
         self._domain, self._model, count = domain, model, len(model.ions)
         self._valences = {species_block(n): ion.valence for n, ion in enumerate(model.ions)}
-        # The reaction kernels take any number of species, so they need them in one array.
-        self.stack = Stack(domain, count) if model.reactions else None
+        # The kernels of reactions and surfaces take any number of species, in one array.
+        self.stack = Stack(domain, count) if model.reactions or shapes else None
         self.densities = self.stack.fields if self.stack else [domain.field() for _ in model.ions]
         self.update(zip(self._valences, self.densities, strict=True))
         self[POTENTIAL] = domain.field()
@@ -42,7 +45,7 @@ class State(Vector):
         return self[POTENTIAL]
 
     def empty_like(self) -> "State":
-        return State(self._domain, self._model)
+        return State(self._domain, self._model, [each.shape for each in self.surfaces])
 
     def in_field_of(self, other: "State") -> "State":
         """Returns a view of these ions in the other state's electric field."""
@@ -50,7 +53,18 @@ class State(Vector):
         view[POTENTIAL], view[TERMINALS] = other[POTENTIAL], other[TERMINALS]
         return view
 
+    def with_own_surfaces(self) -> "State":
+        """Returns a view of these cells, whose nodes may be solved without changing this state."""
+        view = copy(self)
+        view.surfaces = [each.copy() for each in self.surfaces]
+        return view
+
+    def copy_surfaces(self, other: "State") -> None:
+        for table, source in zip(self.surfaces, other.surfaces, strict=True):
+            table[...] = source
+
     def copy_from(self, other: "State") -> None:
+        self.copy_surfaces(other)
         for name, block in self.items():
             block[...] = other[name]
         self.gained, self.charges = other.gained, other.charges
@@ -58,6 +72,8 @@ class State(Vector):
     def extrapolate(self, now: Vector, before: Vector, factor: float) -> None:
         """Sets the guess now + factor (now - before). Concentrations are extrapolated as ln c."""
         before = before if factor else now
+        if isinstance(now, State):
+            self.copy_surfaces(now)
         potentials = {"potential": now[POTENTIAL], "potential_before": before[POTENTIAL]}
         self[TERMINALS][...] = (1 + factor) * now[TERMINALS] - factor * before[TERMINALS]
         for name, out in self.on_cells().items():
@@ -98,6 +114,7 @@ class Conditions:
     dt: float = 1.0
     previous: State | None = None
     storage: tuple[Storage, ...] = ()  # by species; the default is a backward Euler step
+    surface_storage: float = 1.0  # of the nodes, and of every species that they deal in
     gained: HostArray | float = 0.0  # what each sealed pore has been given by `time`
     ramp: float = 1.0  # the share of the applied potentials, in a continuation
     holds_terminals: bool = False  # whether those with a given current keep their potential instead

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from gpu_pnp.backends.base import Array, Launch
 from gpu_pnp.equations.equation import Equation, Linearisation, Weights
+from gpu_pnp.equations.exchange import SurfaceExchange, SurfaceLeak
 from gpu_pnp.equations.ledger import Ledger
 from gpu_pnp.equations.poisson import Displacement, SpaceCharge
 from gpu_pnp.equations.pores import PoreConservation
@@ -39,15 +40,17 @@ class System:
         self.displacement = Displacement(problem, species) if moves_potential else None
         self.charge = SpaceCharge(problem, species) if moves_potential else None
         self.pores = PoreConservation(problem, species, ledger)
-        self.reactions = Reactions(problem, species) if model.reactions else None
-        self.reacting_pores = ReactingPores(problem, species, ledger) if model.reactions else None
+        self.reactions = Reactions(problem, species) if model.exchanging else None
+        self.reacting_pores = ReactingPores(problem, species, ledger) if model.exchanging else None
+        leak = SurfaceLeak(problem, species) if problem.surfaces else None
+        self.exchange = SurfaceExchange(problem, species) if problem.surfaces else None
         self.sterics = Sterics(problem, species) if model.crowded else None
         self.terminals = TerminalCurrents(problem, slots) if slots and moves_potential else None
         # The pores read Poisson's rows while those hold the displacement alone.
         self.equations: list[Equation] = [
             each
             for each in (
-                *(self.displacement, self.pores, species, self.charge),
+                *(self.displacement, leak, self.pores, species, self.charge, self.exchange),
                 *(self.reactions, self.reacting_pores, self.sterics, self.terminals),
             )
             if each is not None
@@ -75,6 +78,7 @@ class System:
         point.signal = min(max(size, FAINTEST_SIGNAL), 1.0)
         energy = float(abs(problem.valences).max()) * min(size, LARGE_POTENTIAL)
         point.round_off = problem.tolerances.cell_rounding * (1 + energy)
+        point.error = problem.solve_surfaces(state, point.at)
         point.amounts = problem.flows.evaluate(state, point.at)
         point.flows = problem.flows.add_up(point.amounts, point.at.dt)
         for each in self.equations:

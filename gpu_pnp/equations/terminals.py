@@ -15,11 +15,13 @@ from gpu_pnp.backends.base import Array, HostArray, Launch
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.equation import Equation, Linearisation
+from gpu_pnp.equations.flows import Flows
 from gpu_pnp.equations.ledger import Ledger
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.species import SpeciesBalance
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vector
+from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
 
 SPREAD = "spread of the row"
@@ -29,7 +31,8 @@ def conducting_terminals(model: Model) -> set[int]:
     """Returns the places of those where a reservoir or a reaction lets charge through."""
     charged = {n for n, ion in enumerate(model.ions) if ion.valence}
     walls = {n for n, wall in enumerate(model.walls) if charged.intersection(wall.reservoirs)}
-    return walls.union(*(law.terminals for law in model.reactions if law.electrons))
+    laws = (law for law in model.reactions if law.electrons and min(law.changes) < len(model.ions))
+    return walls.union(*(law.places for law in laws))
 
 
 def beyond_limiting_current(model: Model) -> str | None:
@@ -46,7 +49,8 @@ def require_steady_currents(problem: Problem, ledger: Ledger) -> None:
         return
     touches = np.zeros((len(model.terminals), ledger.sealed.shape[1]), bool)  # by pore
     for term, pores in zip(problem.reactions, ledger.takes_place, strict=True):
-        touches[term.slot] |= pores & bool(term.law.electrons)
+        if term.law.electrons and term.gains:
+            touches[term.slot] |= pores
     for opening in (each for ion in problem.species if ion.valence for each in ion.openings):
         touches[opening.slot] |= ledger.reached_from([opening.terminal])
     is_joined = ~np.isin(np.arange(len(touches)), list(model.currents))
@@ -71,39 +75,48 @@ class TerminalCurrents(Equation):
         self.unknowns = [Block(TERMINALS, (count,))]
         self._electrostatics, self._terminals = problem.electrostatics, problem.terminals
         self._terms = [each for each in problem.flows.terms if each.slot in slots]
-        self.reactions = [each for each in problem.reactions if each.slot in slots]
+        self.surfaces = [each for each in problem.surfaces if each.slot in slots]
         self._per_volume = np.isin(np.arange(count), slots) / problem.mesh.integral(1.0)
         self._blocks = ~np.isin(np.arange(count), list(conducting_terminals(problem.model)))
 
     def storage(self, at: Conditions) -> HostArray:
         return np.asarray(1.0 * (self._blocks | (not at.is_steady)))
 
-    def capacitances(self, at: Conditions) -> HostArray:
-        """Returns the derivative of each row's charge term by its own potential."""
-        contact = self._electrostatics.contact_capacitances
-        return np.asarray(self.storage(at) * contact * self._per_volume)
+    def own_slopes(self, at: Conditions) -> HostArray:
+        """Returns the derivative of each row by its own potential, without any reservoir's part."""
+        storage = self.storage(at)
+        slopes = storage * self._electrostatics.contact_capacitances * self._per_volume
+        for each in self.surfaces:
+            weights = storage[each.slot] * each.wall_charge + at.dt * each.current
+            slopes[each.slot] += (weights @ each.slopes[:, each.layout.ions]).sum()
+        return np.asarray(abs(slopes))
 
-    def terms(self, state: State, at: Conditions, inflow: HostArray | None = None) -> HostArray:
+    def terms(self, state: State, at: Conditions, flows: Flows | None = None) -> HostArray:
         """Returns the three terms whose sum is the residual: given, conducted and stored."""
         problem, given = self.problem, np.zeros(len(self._terminals))
         for slot, each in problem.model.currents.items() if at.dt else ():
             given[slot] = at.dt * each.uniform_value(at.time)
             if not np.isfinite(given[slot]):
                 raise CaseError([(each.key, f"is not finite at t = {at.time:.6g}.")])
-        inflow = problem.flows.of(state, at, self._terms).inflow if inflow is None else inflow
+        for surface in self.surfaces if flows is None else ():
+            if surface.solve(state, at):
+                raise Breakdown(f"the surface of {surface.body.name} could not be solved for.")
+        flows = flows or problem.flows.of(state, at, self._terms)
         stored = self._electrostatics.charges(state, at, self.slots)
         stored = self.storage(at) * (stored - (0.0 if at.is_steady else at.start.charges))
-        terms = np.array([given, -at.dt * (problem.valences @ inflow), -stored]) * self._per_volume
+        terms = (
+            np.array([given, -at.dt * problem.flows.currents(flows), -stored]) * self._per_volume
+        )
         terms[0] -= at.unmet
         return np.asarray(terms)
 
     def linearise(self, point: Linearisation) -> None:
         self._at = at = point.at
-        self._values = self.terms(point.state, at, point.flows.inflow)
+        self._values = self.terms(point.state, at, point.flows)
         point.residual[TERMINALS][...] = self._values.sum(axis=0)
         # This is about what 1 kT across the half cell before a terminal would add to its row.
         conduction = at.dt * (abs(self.problem.valences) @ point.flows.gross) * self._per_volume
-        self._stiffness = conduction + self.capacitances(at)
+        self._stiffness = conduction + self.own_slopes(at)
         self.noise = point.round_off * point.unit * self._stiffness
 
     def loading(self, change: Vector) -> list[Launch]:
@@ -117,9 +130,14 @@ class TerminalCurrents(Equation):
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
         def subtract() -> None:
             problem, at = self.problem, self._at
-            inflow = problem.flows.change_of_inflow(flowing, self._terms, at.dt)
-            charging = self.storage(at) * self._electrostatics.change_of_charges(stored, self.slots)
-            change = at.dt * (problem.valences @ inflow) + charging
+            conduction = problem.flows.currents(
+                problem.flows.change(flowing, stored, self._terms, at.dt)
+            )
+            charging = self._electrostatics.change_of_charges(stored, self.slots)
+            for each in self.surfaces:
+                on_nodes = each.wall_charge @ each.change_by_pore(flowing, stored)
+                charging[each.slot] += problem.mesh.integral(on_nodes.sum())
+            change = at.dt * conduction + self.storage(at) * charging
             rows[TERMINALS][...] = -change * self._per_volume
 
         return [subtract] * (TERMINALS in flowing)
@@ -165,6 +183,8 @@ class TerminalCurrents(Equation):
 
     def project(self, point: Linearisation) -> None:
         """Moves each potential within its round-off, so that its charge meets the current."""
-        capacitances, missing = self.capacitances(point.at), self._values.sum(axis=0)
+        capacitances, missing = self.own_slopes(point.at), self._values.sum(axis=0)
         is_near = abs(missing) < point.round_off * capacitances * (not point.at.holds_terminals)
         point.state[TERMINALS] += is_near * missing / np.where(is_near, capacitances, 1.0)
+        for surface in self.surfaces:
+            surface.solve(point.state, point.at)

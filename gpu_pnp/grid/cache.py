@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from gpu_pnp.case.model import Model
 from gpu_pnp.case.samplers import Sampler
-from gpu_pnp.grid.materials import has_active_surface
+from gpu_pnp.grid.materials import crossed_bodies, has_active_surface
 
 T = TypeVar("T")
 
@@ -23,7 +23,8 @@ def _shape(model: Model) -> Hashable:
 
 def _permittivity(model: Model) -> Hashable:
     kappas = _identities(model.kappa, *(body.kappa for body in model.dielectrics))
-    return kappas, tuple((each.stern_length, each.capacitance) for each in model.conductors)
+    layers = (replace(each.layer, zero_charge_potential=0.0) for each in model.conductors)
+    return kappas, tuple(layers), tuple(crossed_bodies(model))
 
 
 def _charge(model: Model) -> Hashable:

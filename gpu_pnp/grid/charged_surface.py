@@ -5,20 +5,48 @@ leave an error of first order. So charge is also passed between neighbours, by a
 discrete fluxes exact for a flat wall, with a cut cell's node as deep as its fluid's centroid.
 """
 
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gpu_pnp.backends.base import HostArray
+from gpu_pnp.case.conversion import check_bound
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.samplers import Sampler
-from gpu_pnp.grid.cut_cells import FLUID
+from gpu_pnp.grid.cut_cells import FLUID, Columns
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.materials import Side, Surface
 from gpu_pnp.grid.permittivity import Permittivity
 from gpu_pnp.grid.sampling import values_at
 
 _Entries = tuple[HostArray, HostArray, HostArray]  # cell, source and coefficient
+
+
+@dataclass
+class Shares(Columns):
+    """The `cells` get the charge of `areas` of surface in the `sources`, which are cells too."""
+
+    sources: HostArray
+    areas: HostArray
+    depths: HostArray  # of the receiving cell's node in the fluid
+
+
+def on_pieces(geometry: Geometry, sampler: Sampler, pieces: Surface, time: float) -> HostArray:
+    """Returns a value of the case on each piece. An array gives that of the cell before it."""
+    if sampler.gridded:
+        with geometry.domain.work.borrow() as (field,):
+            geometry.centres.sample(sampler, time, field, geometry.fluid)
+            return geometry.values_at(field, pieces.cells)
+    with geometry.domain.communicator.together():
+        values = values_at(sampler, geometry.domain, list(pieces.point), time)
+        if not np.isfinite(values).all():
+            raise CaseError([(sampler.key, "is NaN or infinite on some of the surface.")])
+        try:
+            check_bound(float(values.min(initial=1.0)), sampler.bound)
+        except ValueError as error:
+            raise CaseError([(sampler.key, str(error))]) from None
+    return values
 
 
 class ChargedSurface:
@@ -29,7 +57,7 @@ class ChargedSurface:
     ) -> None:
         from scipy import sparse
 
-        self._geometry, self._kappa, self.density = geometry, permittivity, density
+        self._geometry, self.permittivity, self.density = geometry, permittivity, density
         materials, measures = geometry.materials, geometry.measures
         interfaces = materials.cut.interfaces
         self._fluid = interfaces.where(interfaces.is_fluid)
@@ -47,7 +75,7 @@ class ChargedSurface:
             count += share.size
         self.pieces = Surface.joined(pieces)
         targets, columns, values = (np.concatenate(each) for each in zip(*entries, strict=True))
-        own = measures.is_own(targets)
+        self._entries, own = (targets, columns, values), measures.is_own(targets)
         self.targets, rows = np.unique(targets[own], return_inverse=True)
         self._spread = sparse.csr_array(
             (values[own], (rows, columns[own])), (self.targets.size, count)
@@ -87,7 +115,9 @@ class ChargedSurface:
                 distance = measures.distances(side.near, side.far)[axis]
                 opening = materials.common_share([FLUID], side, side.reverse)
                 drop = np.where(opening > 0, outward * distance - shifts[rows], -depths[rows])
-                discrete = self._kappa.conductance(side) * drop / self._kappa.at(side.near)
+                discrete = (
+                    self.permittivity.conductance(side) * drop / self.permittivity.at(side.near)
+                )
                 true = outward * opening * measures.area(side.near, axis, side.high)
                 excess = (discrete - true) / area
                 entries += [(side.near, rows, excess), (side.far, rows, -excess)]
@@ -96,23 +126,32 @@ class ChargedSurface:
     def _from_faces(self, side: Side, sources: HostArray) -> list[_Entries]:
         materials, measures = self._geometry.materials, self._geometry.measures
         depth = measures.widths(side.near)[side.axis] / 2
-        passed = self._kappa.conductance(side) * depth / self._kappa.at(side.near)
+        passed = self.permittivity.conductance(side) * depth / self.permittivity.at(side.near)
         passed /= measures.area(side.near, side.axis, side.high)
         passed *= materials.common_share([FLUID], side.reverse) == 0
         return [(side.near, sources, 1 - passed), (side.far, sources, passed)]
 
+    @cached_property
+    def shares(self) -> Shares:
+        """Where the charge goes, for a density that is the same all over each cell."""
+        geometry, fluid, pieces = self._geometry, self._fluid, self.pieces
+        (targets, columns, values), count = self._entries, self._spread.shape[1]
+        areas, cells = np.bincount(self._sources, pieces.area, count), np.zeros(count, np.int64)
+        cells[self._sources] = pieces.cells
+        normal, point = (
+            np.array([np.bincount(self._sources, pieces.area * axis, count) for axis in each])
+            / np.where(areas > 0, areas, 1)
+            for each in (pieces.normal, pieces.point)
+        )
+        nodes = fluid.pick(fluid.centroid, targets, geometry.measures.centres(targets))
+        depths = np.maximum((normal[:, columns] * (nodes - point[:, columns])).sum(axis=0), 0)
+        depths *= geometry.values_at(geometry.fluid, targets) > 0
+        found = Shares(targets, cells[columns], values * areas[columns], depths)
+        return found.where(found.areas != 0)
+
     def densities(self, time: float) -> HostArray:
         """The charge per area on each piece."""
-        geometry, density = self._geometry, self.density
-        if density.gridded:
-            with geometry.domain.work.borrow() as (field,):
-                geometry.centres.sample(density, time, field)
-                return geometry.values_at(field, self.pieces.cells)
-        with geometry.domain.communicator.together():
-            values: Any = values_at(density, geometry.domain, list(self.pieces.point), time)
-            if not np.isfinite(values).all():
-                raise CaseError([(density.key, "is NaN or infinite on some of the surface.")])
-        return values  # type: ignore[no-any-return]
+        return on_pieces(self._geometry, self.density, self.pieces, time)
 
     def charges(self, time: float) -> HostArray:
         """The contents of each of `targets`, in the mesh's unit volume."""

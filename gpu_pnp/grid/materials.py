@@ -256,7 +256,7 @@ class Materials:
         return Surface(cells, area, measures.face_centres(cells, axis, high), normal)
 
     def cut_pieces(self, material: int) -> Surface:
-        """Of a charged solid where it meets the fluid, or of an electrode."""
+        """Of a charged or reacting solid where it meets the fluid, or of an electrode."""
         patches = self.cut.patches.where(self.cut.patches.material == material)
         return Surface(patches.cells, patches.area, patches.point, patches.normal)
 
@@ -272,5 +272,19 @@ def numbered_bodies(model: Model) -> dict[int, Dielectric | Conductor]:
     return dict(enumerate(model.bodies, MASK + 1))
 
 
+def crossed_bodies(model: Model) -> list[int]:
+    """Returns the smooth ones that can keep taking ions: into a thin layer, or by reactions."""
+    found, count = [], len(model.ions)
+    for number, body in numbered_bodies(model).items():
+        place = next(n for n, each in enumerate(model.places) if each is body)
+        laws = [law for law in model.reactions if place in law.places]
+        species = range(count + len(model.surface_species))
+        made = np.array([[law.changes.get(n, 0) for n in species] for law in laws] or [[0]])
+        on_surface = np.linalg.matrix_rank(made[:, count:]) if made[:, count:].size else 0
+        if body.smooth and (body.layer.is_thin or np.linalg.matrix_rank(made) > on_surface):
+            found.append(number)
+    return found
+
+
 def has_active_surface(body: Dielectric | Conductor) -> bool:
-    return isinstance(body, Conductor) or body.surface_charge.constant != 0
+    return isinstance(body, Conductor) or body.surface_charge.constant != 0 or body.has_chemistry

@@ -11,16 +11,21 @@ from functools import cached_property
 import numpy as np
 
 from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray
-from gpu_pnp.case.model import Conductor, Dielectric, Model
+from gpu_pnp.case.model import Conductor, Dielectric, DoubleLayer, Model
 from gpu_pnp.grid.cut_cells import FLUID, Columns
 from gpu_pnp.grid.geometry import Geometry
-from gpu_pnp.grid.materials import Side, Surface, numbered_bodies
+from gpu_pnp.grid.materials import Side, Surface, crossed_bodies, numbered_bodies
+from gpu_pnp.grid.node_depths import (
+    LEAST_DEPTH,
+    centroid_shifts,
+    link_shortening,
+    piece_depths,
+    share_with_neighbours,
+)
 from gpu_pnp.grid.sampling import Locations, Sampled
 from gpu_pnp.grid.walls import WallFaces
 
 _LONGEST_DETOUR = 3.0  # in cells, for a link that runs nearly along a surface
-_LEAST_DEPTH = 0.01  # in cells, between an electrode and a node; closer would swamp the residual
-_NEARLY_PARALLEL = 0.02
 _TIE = 3.0  # a sliver's link has at least this times the geometric mean of the two kappas
 
 
@@ -44,7 +49,7 @@ class Permittivity:
         self.field: FieldOrConstant = Sampled(model.kappa, geometry.centres).at(0.0)
         cut = materials.cut.passages.cells
         in_cut_cells = dict.fromkeys(materials.dielectrics, geometry.values_at(self.field, cut))
-        self._bodies = numbered_bodies(model)
+        self._bodies, self._crossed = numbered_bodies(model), crossed_bodies(model)
         for number, body in self._bodies.items():
             if isinstance(body, Dielectric) and body.kappa is not None:
                 own = Sampled(body.kappa, Locations(domain)).at(0.0)
@@ -107,12 +112,16 @@ class Permittivity:
         for number, body in self._bodies.items():
             if isinstance(body, Conductor):
                 stern[np.isin(found.cells, patches.cells[patches.material == number])] = (
-                    body.stern_length
+                    body.layer.stern_length
                 )
-        whole = (found.normal * (found.centroid - self._measures.centres(found.cells))).sum(axis=0)
+        whole = centroid_shifts(self._measures, found)
         width = (abs(found.normal) * self._measures.widths(found.cells)).sum(axis=0)
         lag = whole * stern / np.where(stern > 0, stern + width, 1)
-        return whole - lag, lag
+        # Beside an electrode that ions cross, the field takes their way of sharing its area.
+        is_shared = found.is_fluid & np.isin(
+            found.cells, patches.cells[np.isin(patches.material, self._crossed)]
+        )
+        return (whole - lag) * ~is_shared, lag * ~is_shared
 
     def _half_link(self, side: Side) -> tuple[HostArray, HostArray]:
         """The mean kappa on faces, and the resistance of unit area from there to the near nodes."""
@@ -134,20 +143,6 @@ class Permittivity:
             )
             low = np.where(beyond & np.isfinite(detour), detour, width / 2)
             return kappa, np.where(kappa > 0, low / kappa + (width / 2 - low) / largest, np.inf)
-
-    def _shortening(self, side: Side) -> HostArray:
-        """How much nearer two nodes are, along an electrode's normal, than their cells' centres."""
-        found, measures = self._electrodes, self._measures
-        ends = side.near, side.far
-        normal = sum(found.pick(found.area * found.normal, cells, 0.0) for cells in ends)
-        total = sum(found.pick(found.area, cells, 0.0) for cells in ends)
-        widths = measures.distances(side.near, side.far)
-        rises = normal / np.where(total > 0, total, 1) * widths
-        scale = np.where(rises.any(axis=0), abs(rises).sum(axis=0), 1)
-        near, far = (found.pick(self._shifts, cells, 0.0) for cells in ends)
-        rise = rises[side.axis] * (1 if side.high else -1) / scale
-        change = (far - near) / scale * rise / (rise**2 + _NEARLY_PARALLEL**2)
-        return np.clip(1 + change, 0.3, 1.3)  # type: ignore[no-any-return]
 
     def _most_resistivity(self, side: Side, wet: list[HostArray]) -> HostArray:
         """Of the face through which a sliver of fluid meets the rest.
@@ -181,7 +176,8 @@ class Permittivity:
             resistance = np.minimum(resistance, distance * self._most_resistivity(view, wet))
         area = self._measures.area(side.near, side.axis, side.high)
         area *= materials.common_share(materials.dielectrics, *views)
-        return area / resistance / self._shortening(side)  # type: ignore[no-any-return]
+        shortening = link_shortening(self._measures, self._electrodes, self._shifts, side)
+        return area / resistance / shortening  # type: ignore[no-any-return]
 
     def correct_cut_faces(self, weights: tuple[Array, ...]) -> None:
         """Replaces the weights that whole cells would have."""
@@ -203,7 +199,7 @@ class Permittivity:
         )
         depth = abs(found.pick(found.centroid[axis], cells, np.nan) - face)
         return np.asarray(
-            np.where(np.isnan(depth), width / 2, np.maximum(depth, _LEAST_DEPTH * width))
+            np.where(np.isnan(depth), width / 2, np.maximum(depth, LEAST_DEPTH * width))
         )
 
     def wall_resistances(self, faces: WallFaces) -> tuple[HostArray, HostArray]:
@@ -212,20 +208,19 @@ class Permittivity:
         resistance *= self._depth_behind(faces.side) / faces.depth
         return resistance, 1 / np.where(kappa > 0, kappa, np.inf)
 
-    def electrode_ties(self, number: int, stern_length: float) -> tuple[Surface, HostArray]:
-        """An electrode's surface before this rank's cells, and unit area's resistance to them."""
+    def electrode_ties(
+        self, number: int, layer: DoubleLayer
+    ) -> tuple[Surface, HostArray, HostArray]:
+        """An electrode's surface before this rank's cells, their depths, and unit area's resistance."""
         materials, measures, found = self._materials, self._measures, self._electrodes
-        cells, _, point, normal = cut = materials.cut_pieces(number)
-        depth = (normal * (found.pick(found.centroid, cells, 0.0) - point)).sum(axis=0)
-        width = (abs(normal) * measures.widths(cells)).sum(axis=0)
-        # Round a sharp edge, the centroid need not lie before every piece of the surface.
-        volume = sum(
-            materials.share(each, cells) for each in materials.dielectrics
-        ) * measures.volume(cells)
-        least = np.clip(
-            volume / found.pick(found.area, cells, 1.0) / 4, _LEAST_DEPTH * width, width / 10
-        )
-        pieces, depths = [cut], [np.maximum(depth, least) - found.pick(self._lags, cells, 0.0)]
+        cut = materials.cut_pieces(number)
+        depth = piece_depths(self._geometry, found, cut, materials.dielectrics)
+        depth -= found.pick(self._lags, cut.cells, 0.0)
+        if (
+            number in self._crossed
+        ):  # Behind a thin layer, slivers get no more area than they can serve.
+            cut, depth = share_with_neighbours(self._geometry, cut, depth, 0.5 * layer.is_thin)
+        pieces, depths = [cut], [depth]
         for side, share in materials.surface_on_faces(number, materials.dielectrics):
             pieces.append(materials.face_pieces(side, share))
             depths.append(self._depth_behind(side))
@@ -240,4 +235,4 @@ class Permittivity:
             * np.maximum(depth, 0)
             * (mixtures.pick(mixtures.mean_inverse, cells, inverse) - inverse)
         )
-        return surface, (stern_length + depth) * inverse + coating
+        return surface, depth, (layer.stern_length + depth) * inverse + coating

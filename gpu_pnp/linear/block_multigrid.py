@@ -27,6 +27,7 @@ class BlockMultigrid:
         self._own = [Multigrid(domain, each) for each in operators]
         top = _build([each.top for each in self._own], _FINE_SWEEPS)
         self.coupling, self.rhs, self.x = top.coupling.fields, top.rhs.fields, top.x.fields
+        self.clear_coupling = partial(top.coupling.whole.fill, 0)
         self._refresh, self.cycle = domain.sequence(top.refreshing()), domain.sequence(top.cycle())
 
     def refresh(self) -> None:

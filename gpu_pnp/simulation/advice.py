@@ -7,7 +7,7 @@ from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import State
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.simulation.inputs import input_warnings
-from gpu_pnp.simulation.resolution import bulk_concentrations, foreseen_layers, judge_layers
+from gpu_pnp.simulation.resolution import foreseen_layers, judge_layers, may_have_layers
 
 _FEWEST_CELLS_PER_DEBYE_LENGTH = 1.0
 
@@ -58,7 +58,7 @@ def assess(
 ) -> Assessment:
     """`mesh` is the one to judge, if the problem is laid out on a coarser one."""
     model, mesh = problem.model, mesh or problem.mesh
-    schedule, bulk = None if steady else model.schedule, bulk_concentrations(problem, initial)
+    schedule, bulk = None if steady else model.schedule, problem.bulk_concentrations(initial)
     debye, stable_dt = problem.debye_length(initial), problem.relaxation_time(initial, 0.0)
     if screening := float(problem.valences**2 @ bulk):
         debye = min(debye, math.sqrt(problem.electrostatics.most_kappa / screening))
@@ -70,11 +70,14 @@ def assess(
     width = _uniform_width(problem, mesh) if mesh.is_uniform else width
     resolution = debye / width if width else math.inf
     is_provided_for = (
-        problem.electrostatics.thin_layers and not layers and model.fixed_charge.uniform
+        any(each.layer.is_thin for each in model.places)
+        and not layers
+        and model.fixed_charge.uniform
     )
     if (
         unresolved is None
         and not is_provided_for
+        and may_have_layers(model)
         and resolution < _FEWEST_CELLS_PER_DEBYE_LENGTH * (1 - 1e-8)
     ):
         unresolved = (

@@ -25,13 +25,13 @@ class OutOfMemory(InputError):
 
 def _coupled_species(model: Model, moves_potential: bool) -> int:
     acting = {n for n, ion in enumerate(model.ions) if ion.valence * moves_potential or ion.volume}
-    return len(acting.union(model.reacting))
+    return len(acting.union(model.exchanging))
 
 
 def _reaction_fields(model: Model, mesh: Mesh) -> float:
     """The rates and their slopes, and the coupled multigrid."""
-    count, coarse = len(model.reacting), coarse_share(mesh)
-    rates = sum((len(law.changes) + 2) * max(len(law.terminals), 1) for law in model.reactions)
+    count, coarse = len(model.exchanging), coarse_share(mesh)
+    rates = sum(len(law.changes) + 2 for law in model.reactions if not law.places)
     return rates + count * (6 + len(mesh.cells)) + (2 * count**2 + 3 * count) * (1 + coarse)
 
 
@@ -45,7 +45,7 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     single = 4 / np.dtype(model.settings.dtype).itemsize
     fields = coupled * ((1 + 2 * single) * axes + block + is_weighed + model.crowded)
     fields += 2 * unknowns + 2
-    if coupled and not model.reactions:  # the first one borrows the transport operator
+    if coupled and not model.exchanging:  # the first one borrows the transport operator
         fields -= axes + 1 + hierarchy * _may_take_multigrid(model, mesh)
     fields += moves_potential * (block + 1 + axes) + 3 * model.crowded
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))

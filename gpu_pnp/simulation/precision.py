@@ -25,7 +25,7 @@ class SignalWatch:
             self._signal = max(self._signal, psi.most - psi.least, *ranges)
         # A small signal in time often follows a large settling.
         if not problem.model.timed_keys or 2 * report.time >= self._integrator.schedule.end:
-            currents = abs(problem.valences @ report.inflow)
+            currents = abs(problem.flows.currents(report))
             self._current = max(self._current, currents.max(initial=0.0))
 
     def verdict(self) -> str | None:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_pnp.backends.base import Array, HostArray
+from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.case.model import Model
 from gpu_pnp.equations.boundaries import Terminal
 from gpu_pnp.equations.diagnostics import Diagnostics
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.grid.cut_cells import FLUID
-from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.materials import Surface
 from gpu_pnp.grid.suggestion import grid_lines, steepest_faces
 
@@ -25,7 +25,7 @@ _MOST_COUNTED = 4.0  # of that ratio in one cell, so that a few wide cells do no
 _CUT_CELL_DEPTH = 0.75  # the fluid in a cut cell is shallower than the cell
 _CELLS_ADVISED = 3  # in the shortest Debye length
 _LEAST_BEND = 0.05  # as a share of the potential's range, up to 1 kT/e
-_MOST_SHIFT = 0.02  # in kT, in the cells beside a capacitance
+_NEUTRAL = 1e-9  # of the charges without their signs
 _TIMES_SAMPLED = 33
 _ABSURD_PILE_UP = 1e5
 
@@ -61,24 +61,6 @@ class _FlatLayer:
         charge = math.sqrt(kappa) * np.interp(given, table, self.charge)
         with np.errstate(over="ignore", divide="ignore"):  # a trace of ions has no end to it
             return charge, np.sqrt(kappa / np.interp(given, table, self.screening))
-
-
-def bulk_concentrations(problem: Problem, initial: State) -> HostArray:
-    """Of each species: in its richest reservoir, or else the mean at the start."""
-    domain, geometry, found = problem.domain, problem.geometry, []
-    for species, density in zip(problem.species, initial.densities, strict=True):
-        calls = [
-            Call("statistics", {"x": r.concentration.at(0.0)}, r.terminal.box)
-            for r in species.reservoirs
-        ]
-        if calls:
-            found.append(max(totals[3] for totals in domain.measure_all(calls)))
-            continue
-        with domain.work.borrow() as (contents,):
-            contents[...] = density
-            geometry.weigh(contents)
-            found.append(domain.statistics(contents).total / geometry.fluid_volume)
-    return np.maximum(found, 0.0)
 
 
 def _largest_drops(problem: Problem, terminals: list[Terminal], end: float) -> list[float]:
@@ -122,14 +104,14 @@ def foreseen_layers(problem: Problem, bulk: HostArray, end: float) -> Iterator[L
             0.0 if stern is None else kappa / (math.sqrt(kappa / screening) + stern),
         )
 
-    blocking = [each for each in poisson.walls if not each.wall.reservoirs]
-    held = [each for each in blocking if each.is_held and not each.wall.capacitance]
-    electrodes = [each for each in poisson.electrodes if not each.conductor.capacitance]
+    blocking = [t for t in poisson.walls if not (t.wall.reservoirs or t.layer.is_thin)]
+    held = [each for each in blocking if each.is_held]
+    electrodes = [each for each in poisson.electrodes if not each.layer.is_thin]
     drops = iter(_largest_drops(problem, [*held, *electrodes], end))
     for wall in held:
-        yield layer(wall.wall.name, wall.faces.wetted, next(drops), wall.wall.stern_length)
+        yield layer(wall.wall.name, wall.faces.wetted, next(drops), wall.layer.stern_length)
     for each in electrodes:
-        yield layer(each.conductor.name, each.pieces, next(drops), each.conductor.stern_length)
+        yield layer(each.conductor.name, each.faces.pieces, next(drops), each.layer.stern_length)
     for wall in blocking:
         if wall.wall.surface_charge.constant != 0:
             area = np.where(wall.faces.area > 0, wall.faces.area, 1)
@@ -196,22 +178,29 @@ def judge_layers(
         text += "Point ions pile up there without limit; consider a volume or a stern_length. "
     if worst.capacitance:
         near_zero = show(worst.capacitance, "capacitance")
-        text += f"To leave it off the grid, give it a capacitance ({near_zero} for small signals). "
+        text += f"To leave it off the grid, set thin_layer, or give it a capacitance ({near_zero} for small signals). "
     return Verdict(
         widest, text + grid_lines(problem.model, measures, ranks, surface, length / _CELLS_ADVISED)
     )
 
 
-def _counter_charge(
-    problem: Problem, terminal: Terminal, charge: Array, screening: Array, spare: Array
-) -> tuple[float, float]:
-    """A terminal's whole capacitance, and the potential that its counter-charge raises."""
-    found = []
-    for field in (1.0, charge, screening):
-        spare.fill(0)
-        terminal.add_to(spare, terminal.conductance, 1.0, field)
-        found.append(problem.domain.statistics(spare).magnitudes)
-    return found[0], found[1] / max(found[2], 1e-300)
+def may_have_layers(model: Model) -> bool:
+    """Without any cause for a double layer, space charge is only that of currents and diffusion."""
+    charged = {n: ion for n, ion in enumerate(model.ions) if ion.valence}
+    fields = [model.fixed_charge, *(each.surface_charge for each in model.walls)]
+    fields += [each for ion in charged.values() for each in (ion.excess, ion.source)]
+    if model.has_solids or model.surface_species or any(each.constant != 0 for each in fields):
+        return True
+    if not all(ion.diffusivity.constant for ion in charged.values()):
+        return True
+    held = [w for w in model.walls if w.reservoirs or (w.potential and not w.layer.is_thin)]
+    for levels in [{n: ion.initial for n, ion in charged.items()}, *(w.reservoirs for w in held)]:
+        if any(n not in levels or levels[n].constant is None for n in charged):
+            return True
+        charges = [ion.valence * (levels[n].constant or 0.0) for n, ion in charged.items()]
+        if abs(math.fsum(charges)) > _NEUTRAL * math.fsum(map(abs, charges)):
+            return True
+    return any(wall.reservoirs and not wall.potential for wall in model.walls)
 
 
 def judge_state(problem: Problem, state: State, found: Diagnostics, time: float) -> str | None:
@@ -225,6 +214,8 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
             if line.cells > 1 or problem.domain.total_cells == 1
         ),
     )
+    if not may_have_layers(problem.model):
+        return None
     if widest**2 * (squares @ found.most) <= _MOST_WHEN_SOLVED * poisson.least_kappa:
         return None
     potential = domain.statistics(state.potential)
@@ -232,17 +223,10 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
         terms = zip(problem.valences.tolist(), state.densities, strict=True)
         domain.combine(charge, *terms, (1.0, poisson.fixed_charge.in_fluid(time, ratio)))
         problem.weighted_sum(state, squares.tolist(), screening)
-        provided = 0.0  # the charge of the capacitances at 1 kT/e, which needs no cells
-        for terminal in poisson.thin_layers:
-            capacitance, shift = _counter_charge(problem, terminal, charge, screening, ratio)
-            if shift > _MOST_SHIFT:
-                name = problem.model.terminals[terminal.slot]
-                return (
-                    f"The cells at {name} are so thin that the counter-charge of its capacitance "
-                    f"changes their ions by {shift:.0%}, and its charge and rates with them. "
-                    "Use wider cells there, or resolve the Debye length behind a stern_length."
-                )
-            charge.reshape(-1)[terminal.cells], provided = 0.0, provided + capacitance
+        provided = 0.0  # the charge of the thin layers at 1 kT/e, which needs no cells
+        for surface in (each for each in problem.surfaces if each.is_thin):
+            charge.reshape(-1)[surface.nodes.cells] = 0.0
+            provided += surface.capacitance
         total, weighted = domain.measure(
             "layer_resolution",
             charge=charge,

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from gpu_pnp.backends.base import Array, HostArray
+import numpy as np
+
+from gpu_pnp.backends.base import Array, HostArray, in_turn
 from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
@@ -147,6 +149,24 @@ class Solution(ABC):
         return self.report.diagnostics.mass * self.factor("mass")
 
     @property
+    def surface_amount(self) -> HostArray:
+        """Per surface species."""
+        return self.report.diagnostics.surface_amount * self.factor("mass")
+
+    def surface_density(self, index: int, out: Array) -> None:
+        """Sets a field to a surface species' amount per area, and to 0 in cells that have none."""
+        with self.problem.domain.work.borrow(2) as (area, part):
+            out.fill(0)
+            area.fill(0)
+            for surface in (each for each in self.problem.surfaces if index in each.adsorbed):
+                row = surface.layout.ions + surface.adsorbed.index(index)
+                in_turn(surface.adding(self.state, np.eye(surface.layout.linear)[row], out))()
+                surface.mark(surface.contact.area, part)
+                area += part
+            out /= self.choice.backend.xp.where(area > 0, area, 1)
+        out[...] = self.choice.backend.xp.maximum(out * self.factor("surface density"), 0)
+
+    @property
     def min_concentration(self) -> HostArray:
         return self.report.diagnostics.least.copy()
 
@@ -160,11 +180,11 @@ class Solution(ABC):
 
     @property
     def current(self) -> dict[str, float]:
-        return self._by_terminal(self.problem.valences @ self.report.inflow, "current")
+        return self._by_terminal(self.problem.flows.currents(self.report), "current")
 
     @property
     def total_current(self) -> dict[str, float]:
-        values = self.problem.valences @ self.report.inflow + self.report.charging
+        values = self.problem.flows.currents(self.report) + self.report.charging
         return self._by_terminal(values, "current")
 
     @property
@@ -178,7 +198,7 @@ class Solution(ABC):
 
     @property
     def reaction_rates(self) -> HostArray:
-        """Per reaction and terminal, with the fluid after the last terminal."""
+        """Per reaction and terminal, with the fluid and the solids after the last terminal."""
         return self.report.rates * self.factor("inflow")
 
     @property

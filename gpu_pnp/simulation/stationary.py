@@ -4,6 +4,7 @@ from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case
 from gpu_pnp.equations.diagnostics import Report
 from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.terminals import conducting_terminals
 from gpu_pnp.errors import error_context
 from gpu_pnp.grid.cache import GeometryCache
 from gpu_pnp.simulation.advice import assess
@@ -64,6 +65,8 @@ class SteadyState(Solution):
     def charge_noise(self) -> float:
         """What the solver's tolerance in psi leaves uncertain in a terminal's charge."""
         capacitance = self.problem.electrostatics.contact_capacitances.max(initial=0.0)
+        layers = (self.problem.mesh.integral(each.capacitance) for each in self.problem.surfaces)
+        capacitance = max([capacitance, *layers])
         noise = capacitance * self.problem.tolerances.newton
         return float(noise * self.factor("charge"))
 
@@ -94,7 +97,7 @@ class SteadyState(Solution):
     def _open_terminals(self) -> int:
         model = self.problem.model
         slots = {n for n, wall in enumerate(model.walls) if wall.reservoirs or wall.fluxes}
-        return len(slots.union(*(law.terminals for law in model.reactions if law.electrons)))
+        return len(slots | conducting_terminals(model))
 
     @property
     def state(self) -> State:

@@ -57,11 +57,16 @@ class PoreBlock:
             is_open = rows.open_charge[reacts].any(axis=0)
             self._follows_reactions = follows = is_open & (self.is_closed | point.at.is_steady)
             if follows.any():
-                following = reacting.solve(reacting.rows_of(Vector({POTENTIAL: 1.0}), Vector()))
+                following = reacting.solve(reacting.rows_of_offset())
                 following *= rows.valences[reacts] @ (reacting.contents * following) < 0
                 self._following[reacts] = np.where(follows, following, self._following[reacts])
         supplied = -rows.valences @ (rows.amounts * self._following)
         floats = supplied < _MOST_OPEN_SHARE * (rows.valences**2 @ rows.amounts)
+        following = np.zeros(self._system.ledger.initial.shape)
+        following[[each.species.index for each in self._coupled]] = self._following
+        for surface in self._system.problem.surfaces:
+            change = surface.uniform_change(following, 1.0)
+            supplied += surface.leak @ change - rows.is_measured * (surface.charge @ change)
         self._compliance = _inverse(self._capacitance + supplied, floats)
 
     def inspect(self, point: Linearisation) -> None:
@@ -118,7 +123,11 @@ class PoreBlock:
             if self._follows_reactions.any():  # The screening has just upset their balance.
                 self._solve_reacting(rows, change)
             self._displacement(change[POTENTIAL], spare)
-            enclosed = self._rows.enclosed(*self._rows.charges_of(change))
+            enclosed = self._rows.enclosed(*self._rows.charges_of(change, change))
+            for surface in (each for each in self._system.problem.surfaces if each.is_held):
+                enclosed -= self._rows.counted * (
+                    surface.leak @ surface.change_by_pore(change, change)
+                )
             offsets = (rows[GAUSS] + enclosed - self._rows.totals(spare)) * self._compliance
             self._pores.adjust(change[POTENTIAL], 1.0, offsets)
             self._shift(change, self._following * offsets)

@@ -18,6 +18,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
 from gpu_pnp.equations.equation import Linearisation
 from gpu_pnp.equations.state import Conditions
@@ -95,7 +97,7 @@ class BlockPreconditioner:
         charged = [each for each in self._coupled if each.valence and self._moves_potential]
         walls = [each.terminal.wall for ion in charged for each in ion.species.reservoirs]
         thick = _THICK_LAYER * max(self._domain.mesh.size)
-        floats = any(wall.potential is None or wall.stern_length > thick for wall in walls)
+        floats = any(wall.potential is None or wall.layer.stern_length > thick for wall in walls)
         is_free = floats and self._problem.model.grounded
         is_free |= any(each.is_partly_immobile for each in charged)
         return [Block(CURRENT)] * bool(charged and (is_free or not at.is_steady))
@@ -160,7 +162,7 @@ class BlockPreconditioner:
         """Adds the reservoirs' conductances. If `by_field`, they count by their Robin weights."""
         block.diagonal[...] = block.bulk
         if by_field and self._reacting:
-            self._reacting.electrode_conductance(block.diagonal, self._pores.is_closed)
+            self._reacting.surface_conductance(block.diagonal, self._pores.is_closed)
             self._domain.combine(block.diagonal, (1.0, block.diagonal), (1.0, block.bulk))
         for weight, each in zip(weights, self._coupled, strict=True):
             for wall in each.species.reservoirs if weight else ():
@@ -184,6 +186,10 @@ class BlockPreconditioner:
             domain.combine(self._charge, *[(each.valence, each.amount) for each in coupled])
             domain.combine(self._bulky, *[(s.valence, sterics.shares[s.block]) for s in coupled])
             domain.multiplying(block.bulk, self._charge, self._bulky, block.bulk, -1.0)()
+        for surface in self._problem.surfaces:  # Its ions follow psi by Boltzmann's law.
+            inputs = [*(each.valence for each in surface.ions), surface.is_held, 0]
+            surface.adding_slopes(surface.charge - surface.leak, np.array(inputs), block.bulk)
+        if sterics or self._problem.surfaces:
             domain.launch("drop_negative", x=block.bulk, weight=1.0)
         boundaries = self._problem.electrostatics.operator.diagonal
         domain.combine(block.diagonal, (1.0, boundaries), (1.0, block.bulk))
@@ -194,6 +200,10 @@ class BlockPreconditioner:
         if self._problem.model.grounded:
             with self._domain.work.borrow() as (spare,):
                 boundaries = self._problem.electrostatics.operator.diagonal
+                for n, surface in enumerate(self._problem.surfaces):
+                    if not n:  # The conduction's own arrays are still free.
+                        block.diagonal[...], boundaries = boundaries, block.diagonal
+                    surface.adding_slopes(surface.charge - surface.leak, surface.rising, boundaries)
                 self._screened.multigrid.cycle(boundaries, self._layer_share, spare)()
             self._domain.launch("drop_negative", x=self._layer_share, weight=1.0)
         self._domain.multiplying(
@@ -231,6 +241,8 @@ class BlockPreconditioner:
             launches += (
                 system.reactions.subtracting(change, change, left) if system.reactions else []
             )
+            if system.exchange:
+                launches += system.exchange.subtracting_from_ions(change, left)
         for block, each in zip(self._ions, self._coupled, strict=True):
             if not each.species.reacts:
                 ion = change[each.block]
@@ -248,6 +260,9 @@ class BlockPreconditioner:
             )
         if system.charge:
             launches += system.charge.subtracting(change, change, rows)
+        for surface in self._problem.surfaces:
+            launches += surface.changing(so_far, so_far)
+            launches += surface.adding(None, surface.charge - surface.leak, rows[POTENTIAL])
         if self._sterics:
             so_far = change if started else change.on_cells(CROWDING)
             launches += self._sterics.subtracting(so_far, so_far, rows, sets_rows=False)

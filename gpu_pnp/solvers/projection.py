@@ -30,6 +30,7 @@ _TRACE = 1e-6  # of a species' largest concentration
 _SEED = 8  # roundings
 _LEAST = {"float64": 1e-22, "float32": 1e-14}
 _LARGEST_SCALING = 0.1  # Beyond it, a pore's linearised equations mislead.
+_NEARLY_SOLVED, _MOST_REPEATS = 1e-2, 2
 
 
 class Projection:
@@ -112,7 +113,11 @@ class Projection:
                 reduction = self._needed(float(self._excess[species.index]))
             self._move(species, reduction)
         if pores := self._system.reacting_pores:
-            self._scale_reacting(pores, seeds=last_step is None)
+            scaling = self._scale_reacting(pores, seeds=last_step is None)
+            # The nodes follow a scaling only to first order, so a large one is repeated.
+            for _ in range(_MOST_REPEATS * bool(self._problem.surfaces and pores.sums)):
+                if math.sqrt(self._problem.domain.epsilon) / 8 < scaling < _NEARLY_SOLVED:
+                    scaling = self._scale_reacting(pores, seeds=False)
 
     def excess(self, point: Linearisation) -> float:
         self._excess = self._excesses(point.flows)
@@ -149,28 +154,34 @@ class Projection:
             seed = each.scale * (_SEED * domain.epsilon if seeds else least)
             domain.launch("keep_trace", **given, seed=seed)
 
-    def _scale_reacting(self, pores: ReactingPores, seeds: bool) -> None:
+    def _scale_reacting(self, pores: ReactingPores, seeds: bool) -> float:
+        """Returns the largest scaling, as a share of a species' scale."""
         problem, state, species = self._problem, self._state, self._system.species
         sizes = np.maximum(species.find_scales(state), 1e-15)[:, None]
         self._keep_traces(seeds)
         reservoirs = [wall for each in species.reacting for wall in each.species.reservoirs]
-        amounts = problem.flows.evaluate(state, self._at, [*reservoirs, *problem.reactions])
+        amounts = problem.flows.evaluate(state, self._at, [*reservoirs, *problem.fluid_reactions])
+        is_solved = not problem.solve_surfaces(state, self._at)
         changes = pores.solve(pores.residual(state, self._at))
-        changes *= (abs(changes) * sizes).max(axis=0) <= _LARGEST_SCALING
+        changes *= (abs(changes) * sizes).max(axis=0) <= _LARGEST_SCALING * is_solved
         changes = np.maximum(changes, -1.0)
         for each, change in zip(species.reacting, changes, strict=True):
             problem.pores.adjust(state[each.block], 1 + change, 0.0)
         self._keep_traces()
         # A fast reaction's rate is mostly rounding when evaluated, but exact from the balance.
-        rates = zip(problem.reactions, pores.rates_after(changes), strict=True)
+        rates = zip(problem.fluid_reactions, pores.rates_after(changes), strict=True)
         self._rates = {term: (rate, amounts[term][1]) for term, rate in rates}
+        return float((abs(changes) * sizes).max())
 
     def finish(self, point: Linearisation) -> Flows:
         """Solves for the species that act on no other. Returns the flows of all."""
-        amounts = point.amounts | self._rates
         coupled = [each.species for each in self._system.species.coupled]
         if terminals := self._system.terminals:
             terminals.project(point)
+        amounts = point.amounts | self._rates
+        amounts |= self._problem.flows.evaluate(
+            self._state, self._at, self._problem.surface_reactions
+        )
         for species in self._problem.species:
             if species.can_move and species not in coupled:
                 amounts |= self._solve_alone(species)

@@ -5,10 +5,15 @@ A multiple of c serves the other species, but fails on traces that fall by decad
 """
 
 from dataclasses import replace
+from itertools import product
+
+import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray, Launch, in_turn
+from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.equation import Linearisation
 from gpu_pnp.equations.species import CoupledSpecies, weights_alone
+from gpu_pnp.equations.surfaces import Surface
 from gpu_pnp.equations.system import System
 from gpu_pnp.equations.vector import POTENTIAL, Vector
 from gpu_pnp.linear.block_multigrid import BlockMultigrid
@@ -33,20 +38,29 @@ class ReactingBlock:
 
     def refresh(self, point: Linearisation, least_storages: Vector) -> None:
         """`least_storages` has an array for each species, multiplied by its amount per cell."""
-        domain, names, entered = self._domain, list(self._ratios), set()
+        domain, names, self._at = self._domain, list(self._ratios), point.at
         for each, operator in zip(self._species, self._operators, strict=True):
             self._refresh_transport(each, operator, point, least_storages[each.block])
-        for term in self._problem.reactions:
-            slopes = term.slopes.on_cells(POTENTIAL)
-            for row, gain in zip(slopes, term.gains.values(), strict=True):
-                for column, slope in slopes.items():
-                    place = names.index(row) * len(names) + names.index(column)
-                    entry = self._multigrid.coupling[place]
+        entries = dict(zip(product(names, names), self._multigrid.coupling, strict=True))
+        self._multigrid.clear_coupling()
+        for term in self._problem.fluid_reactions:
+            for row, gain in zip(term.slopes, term.gains.values(), strict=True):
+                for column, slope in term.slopes.items():
+                    entry = entries[row, column]
                     scale = -gain * (1 + _MARGIN * domain.epsilon * (row == column))
-                    base = entry if place in entered else 0.0
-                    domain.multiplying(entry, slope, self._ratios[column], base, scale)()
-                    entered.add(place)
+                    domain.multiplying(entry, slope, self._ratios[column], entry, scale)()
+        for surface in self._problem.surfaces:
+            inputs = np.eye(surface.layout.inputs)
+            for ion, (n, other) in product(surface.ions, enumerate(surface.ions)):
+                margin = 1 + _MARGIN * domain.epsilon * (ion is other)
+                entry, ratio = entries[ion.block, other.block], self._ratios[other.block]
+                surface.adding_slopes(
+                    -margin * self._gaining(surface, ion), inputs[n], entry, ratio
+                )
         self._multigrid.refresh()
+
+    def _gaining(self, surface: Surface, ion: GridSpecies) -> HostArray:
+        return surface.gaining(ion.index, self._at.surface_storage, self._at.dt)
 
     def _refresh_transport(
         self, each: CoupledSpecies, operator: Operator, point: Linearisation, least: Array
@@ -75,25 +89,33 @@ class ReactingBlock:
             after.append(domain.multiplying(change[name], x, self._ratios[name], base))
         return [*before, multigrid.cycle, *after]
 
-    def electrode_conductance(self, out: Array, is_closed: HostArray) -> None:
-        """Sets the current that a rise of psi drives into the electrodes, once c has given way.
+    def surface_conductance(self, out: Array, is_closed: HostArray) -> None:
+        """Sets the current that a rise of psi drives into the surfaces, once c has given way.
 
         In a closed pore that can be next to none. There c is held, and `PoreBlock` does the rest.
         """
         domain, pores = self._domain, self._problem.pores
-        terms = [each for each in self._problem.reactions if each.law.electrons]
+        surfaces = [each for each in self._problem.surfaces if each.is_held]
+        gives_way = (
+            any(each.current.any() for each in surfaces) and not is_closed[-pores.count :].all()
+        )
         out.fill(0)
-        with domain.work.borrow(len(self._species) + 1) as (rate, *fields):
-            ions = Vector(zip(self._ratios, fields, strict=True))
+        with domain.work.borrow(len(self._species) * gives_way) as fields:
+            ions = Vector(zip(self._ratios, fields, strict=False))
             for field in fields:
                 field.fill(0)
-            if terms and not is_closed[-pores.count :].all():
-                for term in terms:
-                    in_turn(term.adding(term.slopes[POTENTIAL], ions))()
+            for surface in surfaces if gives_way else ():
+                for ion in surface.ions:
+                    surface.adding_slopes(
+                        self._gaining(surface, ion), -surface.rising, ions[ion.block]
+                    )
+            if gives_way:
                 in_turn(self.solving(ions, ions, adds=False))()
-                for field in fields if is_closed.any() else ():
-                    pores.adjust(field, 1.0 - is_closed, 0.0)
-            for term in terms:
-                in_turn(term.differentiating(Vector(ions | {POTENTIAL: 1.0}), rate))()
-                domain.combine(out, (1.0, out), (float(term.law.electrons), rate))
+            for field in fields if is_closed.any() else ():
+                pores.adjust(field, 1.0 - is_closed, 0.0)
+            ions[POTENTIAL] = 1.0
+            for surface in surfaces:
+                taken = (-ion.valence * self._gaining(surface, ion) for ion in surface.ions)
+                weights = sum(taken, np.zeros(surface.layout.linear))
+                in_turn(surface.changing(ions, ions) + surface.adding(None, weights, out))()
         domain.launch("drop_negative", x=out, weight=1.0)

@@ -123,7 +123,10 @@ class Response(KrylovSolver):
         system, at = self._system, Conditions(0.0, 1 / omega, self._state)
         assert system.terminals is not None
         slots = system.terminals.slots
-        with system.linearised(self._state, at, self.optional_rows(at)) as point:
+        state = self._state.with_own_surfaces()
+        for surface in system.problem.surfaces:
+            surface.solve_for_sine_wave(state, at)
+        with system.linearised(state, at, self.optional_rows(at)) as point:
             self._preconditioner.refresh(point)
             with self._workspace(point):
                 columns, errors = zip(*map(self._admittances, slots), strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.equations.coefficients import GridSpecies
-from gpu_pnp.equations.depletion import used_up
+from gpu_pnp.equations.depletion import require_supply
 from gpu_pnp.equations.diagnostics import Report, diagnose
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State, Storage
@@ -28,7 +28,11 @@ from gpu_pnp.solvers.rest_potential import bath_potential, start_from_rest
 _NO_STORAGE = {"float64": 1e-60, "float32": 1e-18}  # It only keeps a solid cell from 0 / 0.
 _SEALED_STEP = 1e5  # in diffusion times of the box. Each such step gains five digits.
 _ENDLESS = 1e-13  # times such a step's storage, which still keeps a species that nothing moves
+_ENDLESS_FOR_SITES = {"float64": 1e-25, "float32": 1e-13}  # A trace may have to fill them.
 _MOST_REPEATS = 8
+# Immobile sites can hold far more than the fluid, so they need steps this many times longer.
+_LENGTHENINGS = 1e2, 1e4, 1e6, 1e8, 1e10, 1e12
+_LEAST_LENGTHENING = 1e6
 _FIRST_RAMP = 1.0  # in kT. It is short, since only the later stages have a secant to follow.
 _RAMP_GROWTH = 3.0
 _CURRENT_STRIDES = Strides(first=0.25, cut=4, most_failures=5)
@@ -46,16 +50,23 @@ class SteadySolver:
         self.state = problem.new_state()
         speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
         self._crossing_time = max(problem.mesh.size) ** 2 / min(speeds)
-        if in_fluid := [each for each in problem.reactions if each.terminal is None]:
+        if in_fluid := problem.fluid_reactions:
             densities = (self.start.densities[n] for n in problem.model.reacting)
             most = max(problem.domain.statistics(each).most for each in densities) or 1.0
             times = [1 / speed for each in in_fluid if (speed := each.speed(most)) > 0]
             self._crossing_time = max([self._crossing_time, *times])
         dt = problem.mesh.narrowest**2 / max(speeds)
         self._sealed_storage, self._needs_repeats = dt / (_SEALED_STEP * self._crossing_time), False
+        self._has_immobile_sites = any(s.reacts and s.slowest == 0 for s in problem.species)
         self._storage_fields: dict[bytes, Array] = {}  # Species with the same pores share one.
         storage = tuple(self._storage(each) for each in problem.species)
-        self.conditions = Conditions(0.0, dt, self.start, storage, is_steady=True)
+        on_surfaces = self._exchanging_storage()
+        self.conditions = Conditions(0.0, dt, self.start, storage, on_surfaces, is_steady=True)
+
+    def _exchanging_storage(self) -> float:
+        model = self.problem.model
+        endless = _ENDLESS_FOR_SITES[model.settings.dtype] if model.surface_species else _ENDLESS
+        return self._sealed_storage * (1 if self._has_immobile_sites else endless)
 
     def _storage(self, species: GridSpecies) -> Storage:
         """A pore with a reservoir needs no storage, and one that nothing enters is at equilibrium.
@@ -65,9 +76,7 @@ class SteadySolver:
         problem, ledger, driven = self.problem, self.coupled.ledger, species.is_supplied
         none, sealed = _NO_STORAGE[problem.domain.real.name], ledger.sealed[species.index]
         if species.reacts:
-            is_stuck = any(problem.species[n].slowest == 0 for n in problem.model.reacting)
-            self._needs_repeats |= is_stuck
-            return Storage(self._sealed_storage * (1 if is_stuck else _ENDLESS))
+            return Storage(self._exchanging_storage())
         held = np.where(sealed, ledger.initial[species.index], np.nan)
         totals = self._sealed_storage * held if driven or species.closed else None
         if species.slowest == 0 or (driven and sealed.all()):
@@ -98,16 +107,20 @@ class SteadySolver:
             start_from_rest(terminals, self.state, self.conditions)
         if not (warm and self._attempt(self.conditions, _WARM_PATIENCE)):
             self._solve_from_cold()
-        if self._needs_repeats:
+        if self._has_immobile_sites:
+            self._fill_sites()
+        if self._needs_repeats or self._has_immobile_sites:
             self._repeat()
         if reacting:
             reacting.require_one_end()
         found = diagnose(problem, self.state, self.state, 0.0)
         return Report(math.inf, found, self.flows.inflow, self.flows.rates, coupled.iterations)
 
-    def _converge(self, at: Conditions, patience: Patience | None = None) -> None:
+    def _converge(
+        self, at: Conditions, patience: Patience | None = None, is_final: bool = False
+    ) -> None:
         """Short of the case's own conditions, the answer only serves as a guess."""
-        tolerance = 0.0 if at is self.conditions else ROUGH
+        tolerance = 0.0 if is_final or at is self.conditions else ROUGH
         try:
             with self.problem.domain.work.including(self.start.potential):  # No solve reads it.
                 self.flows = self.coupled.solve(self.state, at, tolerance, patience)
@@ -150,7 +163,7 @@ class SteadySolver:
 
     def _release(self, terminals: TerminalCurrents) -> None:
         """Goes from the currents that the held terminals pass to the given ones."""
-        unmet = terminals.terms(self.state, self.conditions, self.flows.inflow).sum(axis=0)
+        unmet = terminals.terms(self.state, self.conditions, self.flows).sum(axis=0)
 
         def stage(share: float, *_: object) -> float:
             at = replace(self.conditions, unmet=(1 - share) * unmet)
@@ -195,12 +208,7 @@ class SteadySolver:
         def step(time: float, dt: float, last: State) -> float:
             at = replace(self.coupled.ledger.step(last, 0.0, dt), ramp=ramp, holds_terminals=True)
             self.coupled.solve(state, at, ROUGH / 10)
-            for species in problem.species:
-                if where := used_up(problem, species, state[species.block], 0.0):
-                    raise NoSolution(
-                        f"{where}, so its flux there is beyond the limiting current. "
-                        "Lower the flux."
-                    )
+            require_supply(problem, state, 0.0)
             return 4.0
 
         held = state[TERMINALS].copy()
@@ -217,20 +225,39 @@ class SteadySolver:
             raise type(error)(f"no steady state was found: {where}{error}") from None
         self._converge(steady)
 
+    def _step_on(self, at: Conditions) -> list[str]:
+        """Takes one more long step. Returns the species that it has changed."""
+        domain, allowed = self.problem.domain, self.problem.tolerances.steady_change
+        self.start.copy_from(self.state)
+        self._converge(at, is_final=True)
+        unsettled = []
+        for species in self.problem.species:
+            new, old = self.state[species.block], self.start[species.block]
+            with domain.work.borrow() as (change,):
+                domain.combine(change, (1.0, new), (-1.0, old))
+                moved = domain.statistics(change).magnitudes
+            unsettled += [species.name] * (moved > allowed * domain.statistics(new).magnitudes)
+        return unsettled
+
+    def _fill_sites(self) -> None:
+        """Takes ever longer steps, until the reacting species have settled."""
+        at = self.conditions
+        for lengthening in _LENGTHENINGS:
+            weight = at.surface_storage / lengthening
+            pairs = zip(self.problem.species, at.storage, strict=True)
+            storage = tuple(Storage(weight) if each.reacts else own for each, own in pairs)
+            try:
+                unsettled = self._step_on(replace(at, storage=storage, surface_storage=weight))
+            except SolverError:  # Rounding allows no longer step. The usual ones may still do.
+                self.state.copy_from(self.start)
+                return
+            if not unsettled and lengthening >= _LEAST_LENGTHENING:
+                return
+
     def _repeat(self) -> None:
         """Where a step is only very long, it is repeated until nothing changes."""
-        domain, allowed = self.problem.domain, self.problem.tolerances.steady_change
         for _ in range(_MOST_REPEATS):
-            self.start.copy_from(self.state)
-            self._converge(self.conditions)
-            unsettled = []
-            for species in self.problem.species:
-                new, old = self.state[species.block], self.start[species.block]
-                with domain.work.borrow() as (change,):
-                    domain.combine(change, (1.0, new), (-1.0, old))
-                    moved = domain.statistics(change).magnitudes
-                unsettled += [species.name] * (moved > allowed * domain.statistics(new).magnitudes)
-            if not unsettled:
+            if not (unsettled := self._step_on(self.conditions)):
                 return
         raise SolverError(
             f"there is no steady state: {', '.join(unsettled)} keeps changing. Where no reservoir "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_pnp.backends.base import HostArray
+from gpu_pnp.equations.flows import Flows
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.terminals import TerminalCurrents
@@ -20,14 +20,14 @@ class FieldSolver:
         charges = [electrostatics.change_of_charges(z, self._slots) for z in self._responses]
         self._capacitances = np.transpose([each[self._slots] for each in charges])
 
-    def solve(self, state: State, at: Conditions, inflow: HostArray) -> int:
-        """`inflow` is what the ions did in the step. Returns the iterations of Poisson's solve."""
+    def solve(self, state: State, at: Conditions, flows: Flows) -> int:
+        """`flows` are what the ions did in the step. Returns the iterations of Poisson's solve."""
         problem, potential = self._problem, state.potential
         electrostatics = problem.electrostatics
         state[TERMINALS][...] = at.start[TERMINALS]
         iterations = electrostatics.solve(state, at, at.start.potential)
         if self._slots:
-            missing = problem.mesh.integral(self._terminals.terms(state, at, inflow).sum(axis=0))
+            missing = problem.mesh.integral(self._terminals.terms(state, at, flows).sum(axis=0))
             rises = np.linalg.solve(self._capacitances, missing[self._slots])
             for rise, response in zip(rises.tolist(), self._responses, strict=True):
                 problem.domain.combine(potential, (1.0, potential), (rise, response[POTENTIAL]))

@@ -77,9 +77,11 @@ class StepControl:
         self._problem, self._schedule, self._scheme = problem, schedule, scheme
         self._edges = edges
         self._noise_floor = 1e-6 + problem.tolerances.step_noise / schedule.tolerance
-        whole = problem.electrostatics.contact_capacitances
-        layers = problem.electrostatics.thin_layers
-        self._capacitances = {t.slot: whole[t.slot] for t in layers if whole[t.slot] > 0}
+        self._capacitances = {
+            each.slot: problem.mesh.integral(each.capacitance)
+            for each in problem.surfaces
+            if each.is_held and each.capacitance > 0
+        }
         self.memory = ControlMemory()
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
@@ -93,7 +95,7 @@ class StepControl:
         potential = problem.domain.statistics(now.potential)
         predicted = _PREDICTED_SHARE * min(potential.most - potential.least, 1.0)
         expected = predicted * np.sign(abs(problem.valences)) * typical
-        if problem.electrostatics.thin_layers or problem.reactions:
+        if problem.surfaces or problem.reactions:
             predicted = _PREDICTED_SHARE * min(self._swing(time), 1.0)
             drops = found.charge[list(self._capacitances)] / list(self._capacitances.values())
             self.memory.drops = [drops.tolist(), (drops + predicted).tolist()]
@@ -176,6 +178,18 @@ class StepControl:
         signal = max((most - least).max(), pending) + self._noise_floor * (1 + abs(end).max())
         return float(bend / signal), [least.tolist(), most.tolist()]
 
+    def _surface_error(self, now: State, target: State) -> float:
+        """A surface species counts against the largest amount of any."""
+        scheme, calls = self._scheme, []
+        for surface in self._problem.surfaces:
+            tables = [each.surfaces[surface.index] for each in (now, scheme.middle, target)]
+            for n in range(surface.layout.ions, surface.layout.species):
+                calls.append(
+                    surface.step_error(surface.layout.unknowns + n, tables, scheme.fraction)
+                )
+        found = np.reshape(self._problem.domain.measure_all(calls), (-1, 3))
+        return float(found[:, 0].max(initial=0.0) / max(found[:, 1].max(initial=0.0), 1e-300))
+
     def _change_of_potential(self, found: Diagnostics) -> float:
         return found.potential_change / math.sqrt(self._problem.domain.total_cells)
 
@@ -202,6 +216,7 @@ class StepControl:
         ]
         error = max((each[0] for each in self._problem.domain.measure_all(calls)), default=0.0)
         layer_error, drops = self._layer_error(before, found)
+        layer_error = max(layer_error, self._surface_error(now, target))
         if layer_error > error:  # the field's own share of a charge jumps with the potential
             fastest = self._problem.relaxation_time(now, 0.0)
             error = max(error, min(layer_error, self._schedule.tolerance * (dt / fastest) ** 2))

@@ -8,11 +8,12 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array
 from gpu_pnp.case.model import Schedule
-from gpu_pnp.equations.depletion import require_ions_at_walls
+from gpu_pnp.equations.depletion import require_ions_at_walls, require_supply
 from gpu_pnp.equations.diagnostics import Diagnostics, Report, diagnose
 from gpu_pnp.equations.fluxes import require_finite
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions
+from gpu_pnp.equations.surface_start import adopt_layers, find_first_rates, settle_surfaces
 from gpu_pnp.equations.terminals import beyond_limiting_current
 from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import Breakdown, NoSolution, SolverError
@@ -21,9 +22,10 @@ from gpu_pnp.solvers.coupled import CoupledSolver
 from gpu_pnp.solvers.superposition import FieldSolver
 from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, fixed_step
 from gpu_pnp.stepping.edges import Edges
-from gpu_pnp.stepping.schemes import Interval, Outcome, SecondOrder, TwoStage, make_scheme
+from gpu_pnp.stepping.schemes import Implicit, Interval, Outcome, SecondOrder, TwoStage, make_scheme
 
 _MOST_RETRIES = 30
+_NO_TIME = 1e-9  # of the shortest time scale
 _SHORTEST_STEP = 1e-13  # as a share of the time reached
 
 
@@ -33,11 +35,18 @@ class Integrator:
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         self.problem, self.schedule = problem, schedule
         self.now, self.before = problem.initial_densities(), problem.new_state()
-        # After a step of no length from no charge, a terminal with a given current still has none.
-        nothing = np.zeros((len(problem.species), len(problem.terminals)))
+        # After a step of no length, a terminal with a given current has only its layer's charge.
+        for surface in (each for each in problem.surfaces if each.is_thin and each.is_held):
+            held = problem.mesh.integral(surface.charge @ surface.linear_totals(self.now))
+            self.before.charges[surface.slot] = -held.sum()
+        nothing = problem.flows.add_up({}, 1.0)
         FieldSolver(problem).solve(self.now, Conditions(0.0, 0.0, self.before), nothing)
+        settle_surfaces(problem, self.now)
         self.now.charges = self.before.charges
         self.solver = CoupledSolver(problem, self.now, schedule.scheme != "semi-implicit")
+        if any(law.is_at_rest for law in problem.model.reactions):
+            self._bring_to_rest()
+        find_first_rates(problem, self.now)
         self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
         self.control: StepControl | None = None
         self.report: Report
@@ -50,14 +59,28 @@ class Integrator:
             self.control = StepControl(problem, schedule, self.scheme, self._edges)
             self.control.start(self.now, 0.0, self.report.diagnostics)
 
+    def _bring_to_rest(self) -> None:
+        """A step too short for all else lets the reactions that are always at rest get there."""
+        problem, now, scheme = self.problem, self.now, Implicit(self.problem, self.solver)
+        scales = problem.relaxation_time(now, 0.0), problem.cell_diffusion_time, self.schedule.end
+        dt = _NO_TIME * min(each for each in (*scales, 1 / _NO_TIME) if each)
+        scheme.step(now, now, self.before, Interval(0.0, 0.0, dt))
+        now.copy_from(self.before)
+
     @property
-    def fields(self) -> list[Array]:
-        """These and the `scalars` are all that the next step depends on."""
+    def _cell_fields(self) -> list[Array]:
         fields, border = (
             self.now.fields + self.before.fields * bool(self.last_dt),
             self.solver.border,
         )
         return fields + (border.fields if border and border.memory.impedances else [])
+
+    @property
+    def fields(self) -> list[Array]:
+        """These and the `scalars` are all that the next step depends on."""
+        return self._cell_fields + [
+            field for each in self.problem.surfaces for field in each.as_fields(self.now)
+        ]
 
     @property
     def scalars(self) -> dict[str, Any]:
@@ -73,6 +96,8 @@ class Integrator:
             rare["levels"] = self.now[TERMINALS][slots].tolist()
             rare["earlier_levels"] = self.before[TERMINALS][slots].tolist()
             rare["charges"] = self.now.charges[slots].tolist()
+        if self.problem.surfaces:
+            rare["has_nodes"] = True
         if border := self.solver.border:
             rare["responses"] = asdict(border.memory)
         return rare | {
@@ -91,7 +116,11 @@ class Integrator:
         self.steps, self.last_dt = steps, scalars["last_dt"]
         if border := self.solver.border:
             border.memory = BorderMemory(**scalars.get("responses", {}))
-        load(self.fields)
+        surfaces = self.problem.surfaces * scalars.get("has_nodes", False)
+        rows = [each.as_fields(self.now) for each in surfaces]
+        load(self._cell_fields + [field for each in rows for field in each])
+        for surface, fields in zip(surfaces, rows, strict=True):
+            surface.take_from(fields, self.now)
         self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
         if slots := list(self.problem.model.currents):
             self.now[TERMINALS][slots] = scalars["levels"]
@@ -99,6 +128,8 @@ class Integrator:
             self.now.charges = np.zeros(len(self.problem.terminals))
             self.now.charges[slots] = scalars["charges"]
         self.forced_at = scalars.get("forced_at", scalars["time"])
+        if self.problem.surfaces and not surfaces:
+            self._adopt_layers()
         self._restart(scalars["time"])
         saved: dict[str, Any] = {
             name: np.array(scalars[name])
@@ -108,6 +139,14 @@ class Integrator:
         self.report = replace(self.report, iterations=scalars["iterations"], **saved)
         if self.control is not None and scalars["control"] is not None:
             self.control.memory = ControlMemory(**scalars["control"])
+
+    def _adopt_layers(self) -> None:
+        """A checkpoint without nodes comes from a run whose layers all started uncharged."""
+        adopt_layers(self.problem, self.now, self.forced_at)
+        self.now.gained = (
+            self.solver.ledger.gained(self.now) - self.solver.ledger.initial_on_surfaces
+        )
+        self.last_dt = 0.0
 
     def _restart(self, time: float) -> None:
         """Takes `now` as the state at `time`, with no step behind it."""
@@ -131,6 +170,7 @@ class Integrator:
                 interval = Interval(self.forced_at, plan.forced_at, plan.dt, guess)
                 outcome, found = self._attempt(interval)
         except Breakdown as error:
+            require_supply(self.problem, self.before, time)
             cause = beyond_limiting_current(self.problem.model)
             raise Breakdown(f"{error} {cause}" if cause else str(error)) from None
         require_ions_at_walls(self.problem, self.before, found, plan.forced_at)

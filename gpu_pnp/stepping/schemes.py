@@ -88,7 +88,7 @@ class SemiImplicit(Scheme):
                     before, frozen, replace(at, lagged_time=interval.start), interval
                 )
             target.gained = None
-        solver.iterations += self._field.solve(target, at, flows.inflow)
+        solver.iterations += self._field.solve(target, at, flows)
         return Outcome(flows, (frozen, Conditions(interval.end, lagged_time=interval.start)))
 
     def _move_ions(self, before: State, frozen: State, at: Conditions, interval: Interval) -> Flows:
@@ -149,12 +149,12 @@ class TwoStage(Scheme):
         super().__init__(inner.problem, inner.solver)
         self.inner, self.middle = inner, inner.problem.new_state()
         self.extrapolates = inner.extrapolates
-        self.middle_charges: HostArray = np.zeros(0)  # on the terminals with a capacitance
+        self.middle_charges: HostArray = np.zeros(0)  # on the terminals with a thin layer
 
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
         first, electrostatics = interval.first(self.fraction), self.problem.electrostatics
         self._first_flows = self.inner.step(now, before, self.middle, first).flows
-        slots = [each.slot for each in electrostatics.thin_layers]
+        slots = [each.slot for each in self.problem.surfaces if each.is_thin and each.is_held]
         self.middle_charges = electrostatics.charges(self.middle, Conditions(first.end), slots)
         return self.finish(now, target, interval)
 
@@ -197,6 +197,9 @@ class SecondOrder(TwoStage):
                 return self.finish_first_order(now, target, interval)
             if kept > signed:  # Only the solver's own noise was negative.
                 problem.domain.combine(out, (signed / kept, out))
+        for surface in problem.surfaces:
+            if not surface.extrapolate(start, now, self.middle, factor):
+                return self.finish_first_order(now, target, interval)
         first, second = (self.solver.ledger.gained(each) for each in (now, self.middle))
         start.gained = first + factor * (second - first)
         start.charges = now.charges + factor * (self.middle.charges - now.charges)

@@ -43,6 +43,7 @@ VARIABLE_NAMES = (
     ),
     *("frequency", "impedance", "frequency_iterations", "axis", "porosity", "tortuosity_factor"),
     *("reaction", "reaction_rate", "fluid_reaction_rate"),
+    *("surface_species", "surface_amount", "surface_density"),
     *("blocked", "conductivity", "transference"),
     *("fluid_fraction", "cell_volume", "grid", "grid_cells", "grid_current", "grid_charge"),
     *(
@@ -64,6 +65,8 @@ def coordinates(problem: Problem, output: Output) -> dict[str, Any]:
     model, mesh = problem.model, problem.mesh
     found = {"species": [ion.name for ion in model.ions], "terminal": model.terminals}
     found |= {"reaction": [law.name for law in model.reactions]} if model.reactions else {}
+    if model.surface_species:
+        found["surface_species"] = [each.name for each in model.surface_species]
     lines = dict(zip(mesh.axes, mesh.lines, strict=True))
     centres = {name: line.centres for name, line in lines.items()}
     has_faces = output.flux or output.current_density or not mesh.is_uniform
@@ -88,9 +91,16 @@ def variables(problem: Problem, output: Output, series: str | None) -> dict[str,
     if model.reactions:
         dims = row, "reaction", "terminal"
         found["reaction_rate"] = variable(dims, "inflow", "net rate on the terminal")
-        found["fluid_reaction_rate"] = variable(dims[:2], "inflow", "net rate in the fluid")
+        found["fluid_reaction_rate"] = variable(
+            dims[:2], "inflow", "net rate in the fluid and on solids"
+        )
+    if model.surface_species:
+        found["surface_amount"] = variable((row, "surface_species"), "mass", "amount on surfaces")
+        found["surface_density"] = variable(
+            (frame, "surface_species", *axes), "surface density", "amount per wetted area", real
+        )
     for name, values in coordinates(problem, output).items():
-        if name in ("species", "terminal", "reaction"):
+        if name in ("species", "terminal", "reaction", "surface_species"):
             found[name] = Variable((name,), f"<U{max(map(len, values), default=1)}")
         else:
             found[name] = variable((name,), "length", name)

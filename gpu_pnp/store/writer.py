@@ -23,7 +23,9 @@ from gpu_pnp.version import __version__
 def history_row(solution: Solution) -> dict[str, Any]:
     rates = solution.reaction_rates
     reactions = {"reaction_rate": rates[:, :-1], "fluid_reaction_rate": rates[:, -1]}
+    adsorbed = {"surface_amount": solution.surface_amount} if solution.surface_amount.size else {}
     return (reactions if len(rates) else {}) | {
+        **adsorbed,
         "energy": solution.energy,
         "iterations": solution.iterations,
         "mass": solution.mass,
@@ -156,6 +158,12 @@ class Writer:
         store.write_field("potential", (frame,), domain, domain.own(state.potential), factor)
         for index, density in enumerate(state.densities):
             store.write_field("concentration", (frame, index), domain, domain.own(density), blank)
+        for index in range(len(problem.model.surface_species)):
+            with domain.work.borrow() as (field,):
+                solution.surface_density(index, field)
+                store.write_field(
+                    "surface_density", (frame, index), domain, domain.own(field), blank
+                )
         if store.variables.keys() & {"flux_x", "current_density_x"}:
             self._add_fluxes(solution, solved)
         if frame == 0 or time is None:

@@ -70,6 +70,8 @@ def _stays_uniform(model: Model) -> bool:
     ]
     levels = {each.constant for each in potentials if each}
     fields = [each.constant for ion in ions for each in (ion.initial, ion.diffusivity, ion.excess)]
+    if model.surface_species or any(each.layer.zero_charge_potential for each in model.places):
+        return False
     if any(each.constant != 0 for each in charges) or None in (*levels, *fields) or len(levels) > 1:
         return False
     baths = (

@@ -166,7 +166,7 @@ class Run(Study):
 
     def carry_out(self, job: Job) -> Summary:
         sim = Transient(self.case, job.choice)
-        first_mass, first_energy = sim.mass, sim.energy
+        first_mass, first_energy = np.append(sim.mass, sim.surface_amount), sim.energy
         recording = _Recording(job, sim, self._checkpoint_seconds)
         with sim.guarded():
             if (progress := job.folder.progress) is None:
@@ -177,7 +177,7 @@ class Run(Study):
             recording.advance()
         model = sim.problem.model
         names = [ion.name for ion in model.ions]
-        drifts = _drifts(model, first_mass, sim.mass)
+        drifts = _drifts(model, first_mass, np.append(sim.mass, sim.surface_amount))
         # The first step also builds the kernels and plans, so the speed is that of the others.
         ended, steps = time.perf_counter(), sim.steps - first_step
         warm = recording.first_step_done if steps > 1 else started

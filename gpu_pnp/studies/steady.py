@@ -24,7 +24,7 @@ def steady_row(solution: SteadyState) -> dict[str, Any]:
 
 
 def steady_summary(solution: SteadyState) -> Summary:
-    names = [each.name for each in solution.case.species]
+    names = [each.name for each in solution.problem.model.ions]
     return {
         "rounds": solution.newton_iterations,
         "iterations": solution.iterations,

@@ -14,6 +14,7 @@ _KINDS = {
     "current": "current",
     "total_current": "current",
     "charge": "charge",
+    "surface_amount": "mass",
 }
 
 
@@ -26,13 +27,17 @@ def _amounts(values: Mapping[str, float], unit: str | None) -> str:
 
 
 def reaction_summary(solution: Solution) -> Summary:
-    """Each reaction's rate on each of its terminals, or in the fluid."""
-    model = solution.problem.model
-    rates = {
-        law.name: {model.terminals[slot]: row[slot] for slot in law.terminals} or {"fluid": row[-1]}
-        for law, row in zip(model.reactions, solution.reaction_rates.tolist(), strict=True)
-    }
-    return {"reaction_rate": rates} if rates else {}
+    """Each reaction's rate on each of its terminals or elsewhere, and the surface species."""
+    model, rates = solution.problem.model, {}
+    for law, row in zip(model.reactions, solution.reaction_rates.tolist(), strict=True):
+        terminals = {model.terminals[n]: row[n] for n in law.places if n < len(model.terminals)}
+        others = " and ".join(model.places[n].name for n in law.places[len(terminals) :])
+        rates[law.name] = terminals | (
+            {others or "fluid": row[-1]} if others or not terminals else {}
+        )
+    names = [each.name for each in model.surface_species]
+    amounts = dict(zip(names, solution.surface_amount.tolist(), strict=True))
+    return {key: of for key, of in (("reaction_rate", rates), ("surface_amount", amounts)) if of}
 
 
 def state_lines(summary: Summary) -> Rows:
@@ -43,5 +48,6 @@ def state_lines(summary: Summary) -> Rows:
     return rates + [
         (name.replace("_", " "), _amounts(summary[name], summary["units"].get(kind)))
         for name, kind in _KINDS.items()
-        if summary[name] and not (name == "total_current" and summary[name] == summary["current"])
+        if summary.get(name)
+        and not (name == "total_current" and summary[name] == summary["current"])
     ]

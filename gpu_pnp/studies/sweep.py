@@ -164,6 +164,8 @@ def _blank_row(model: Model) -> dict[str, Any]:
     ) | {"inflow": (species, terminals)}
     if reactions:
         shapes |= {"reaction_rate": (reactions, terminals), "fluid_reaction_rate": (reactions,)}
+    if model.surface_species:
+        shapes["surface_amount"] = (len(model.surface_species),)
     return {name: np.full(shape, math.nan) for name, shape in shapes.items()} | {"iterations": 0}
 
 

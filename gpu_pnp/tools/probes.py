@@ -1,6 +1,7 @@
 """Small cases that between them launch every kernel."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from gpu_pnp.case.definition import Case
 
@@ -59,7 +60,7 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
     }
     yield "far from neutral", base.updated(unscreened)
     couple = {"reactants": {"plus": 1}, "products": {"atom": 1}, "electrons": 1, "on": "x_high"}
-    reacting = {
+    reacting: dict[str, Any] = {
         "grid": {"cells": [5, 3]},
         "medium.fixed_charge": None,
         "species": [*salt, {"name": "atom", "valence": 0, "initial": 0}],
@@ -73,6 +74,28 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
     yield "reactions", base.updated(reacting)
     driven = {"boundary.x_high.potential": None, "boundary.x_high.current": -0.2}
     yield "a given current", base.updated(reacting).updated(driven)
+    sites = [
+        {"name": "site", "valence": 0, "initial": 0.2, "on": ["grain", "y_low"]},
+        {"name": "bound", "valence": 1, "initial": 0, "on": ["grain", "y_low"]},
+    ]
+    binding = {"reactants": {"plus": 1, "site": 1}, "products": {"bound": 1}, "on": sites[0]["on"]}
+    surfaces: dict[str, Any] = {
+        "medium.kappa": 5e-3,
+        "species": [*reacting["species"], *sites],
+        "species.plus.initial": 1,
+        "solid": [{"name": "grain", "region": "hypot(x - 0.5, y - 0.6) < 0.2"}],
+        "boundary.x_low.potential": 0.5,
+        "boundary.x_high": {"potential": 0, "capacitance": 0.05},
+        "boundary.y_low": {"potential": 0.2, "thin_layer": True, "stern_length": 0.1},
+        "species.site.initial": 0.002,
+        "reaction": [
+            {"reactants": {"atom": 1}, "products": {"plus": 2, "minus": 1}, "equilibrium": 3},
+            couple | {"rate_constant": 2},
+            binding | {"forward": 9, "backward": 1},
+        ],
+        "time.scheme": "second-order",
+    }
+    yield "surfaces", base.updated(reacting).updated(surfaces)
     like = {
         "x_low": walls["x_low"],
         "y_low": {},

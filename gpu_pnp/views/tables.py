@@ -34,7 +34,7 @@ def write_history(result: xr.Dataset, along: str, path: Path) -> None:
         if (
             name == "valence"
             or variable.dims[0] != along
-            or not set(variable.dims[1:]) <= {"species", "terminal", "reaction"}
+            or not set(variable.dims[1:]) <= {"species", "terminal", "reaction", "surface_species"}
         ):
             continue
         for index in np.ndindex(variable.shape[1:]):

@@ -38,6 +38,12 @@ def _entries(frame: xr.Dataset) -> list[_Entry]:
             entries.append(
                 (f"flux_{name}", real, 3, partial(at_centres, frame.isel(species=index), "flux"))
             )
+    for index, name in enumerate(
+        frame["surface_species"].values if "surface_density" in frame else ()
+    ):
+        entries.append(
+            (f"surface_density_{name}", real, 1, frame["surface_density"][index].to_numpy)
+        )
     if "current_density_x" in frame:
         entries.append(("current_density", real, 3, partial(at_centres, frame, "current_density")))
     if "solid" in frame:

@@ -44,7 +44,7 @@ def test_a_rate_constant_counts_from_one_molar():
         (WATER, "takes forward, with backward or equilibrium"),
         (WATER | {"forward": "-1 M/s"}, "must not be negative"),
         (WATER | {"forward": "t M/s"}, "cannot depend on t"),
-        (WATER | {"forward": "1 M/s", "alpha": 0.3}, "Name its terminal with `on`"),
+        (WATER | {"forward": "1 M/s", "alpha": 0.3}, "Name that with `on`"),
         (WATER | {"forward": "1 M m/s", "on": "x_low"}, "x_low has a reservoir of H"),
         ({"products": {"H": 0.5}}, "products.H: must"),
         ({"forward": "1 M/s"}, "changes nothing"),

@@ -219,7 +219,7 @@ NAMES = {
         "get_default_memory_pool": lambda: MemoryPool(),
         **{each.__name__: each for each in (ndarray, RawModule, empty, asarray, stack)},
         **{each.__name__: each for each in (ascontiguousarray, concatenate, where)},
-        **{name: _elementwise(getattr(np, name)) for name in ("log1p", "maximum")},
+        **{name: _elementwise(getattr(np, name)) for name in ("exp", "log1p", "maximum")},
     },
     "cupy.cuda": {
         "Device": CudaDevice,

@@ -22,7 +22,7 @@ def slab(low, **changes):
 
 
 def test_a_capacitance_charges_as_through_a_resistor_with_no_warning(compiled):
-    resistance = 98e-6 * RESISTIVITY
+    resistance = 100e-6 * RESISTIVITY
     time = {"end": 0.4 * resistance, "dt": 0.008 * resistance, "scheme": "second-order"}
     sim = finish(slab({"potential": "10 * (t > 0)"}, time=time), compiled)
     assert sim.charge["x_low"] == pytest.approx(0.2 * 0.01 * (1 - np.exp(-2)), rel=1e-3)
@@ -33,7 +33,7 @@ def test_a_capacitance_charges_as_through_a_resistor_with_no_warning(compiled):
 
 @pytest.mark.parametrize("delay", [0, 0.5])
 def test_automatic_steps_follow_that_charging(delay):
-    time = 0.2 * 98e-6 * RESISTIVITY
+    time = 0.2 * 100e-6 * RESISTIVITY
     step = f"10 * (t > {delay * time})" if delay else 10
     found = pnp.run(slab({"potential": step}, time={"end": (2 + delay) * time}))
     assert found.charge[-1, 0] == pytest.approx(0.2 * 0.01 * (1 - np.exp(-2)), rel=3e-3)
@@ -64,7 +64,7 @@ def test_a_given_current_ramps_a_capacitance_and_resumes(tmp_path, time):
     found = pnp.run(case).sel(terminal="x_low")
     given = np.where(found.step_time <= 3.0001e-4, 20, -10)
     np.testing.assert_allclose(found.total_current[1:], given[1:], 1e-5)
-    volts = (20 * 3e-4 - 10 * 2e-4) / 0.2 - 10 * 98e-6 * RESISTIVITY
+    volts = (20 * 3e-4 - 10 * 2e-4) / 0.2 - 10 * 100e-6 * RESISTIVITY
     assert found.terminal_potential[-1] == pytest.approx(1000 * volts, rel=1e-3)
     pnp.run(case.updated({"time.end": 2e-4}), tmp_path / "a.zarr")
     resumed = pnp.run(case, tmp_path / "a.zarr", resume=True).sel(terminal="x_low")

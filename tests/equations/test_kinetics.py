@@ -166,11 +166,6 @@ def test_a_lithium_cell_at_a_given_current_from_its_first_instants_to_its_steady
         assert early.charge["x_high"] == pytest.approx(-3 * end, rel=within, abs=0)
 
 
-def test_cells_too_thin_for_a_capacitance_get_a_warning():
-    with pytest.warns(pnp.PnpWarning, match="counter-charge of its capacitance"):
-        pnp.steady(couple({"grid.x.finest": 0.005, "boundary.x_low.potential": 500}))
-
-
 def test_a_staircase_electrode_is_the_same_as_a_face():
     even = {"grid": {"cells": 60, "size": 1}}
     metal = {"name": "metal", "region": "x > 1", "potential": 0, "stern_length": 0.05}

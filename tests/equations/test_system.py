@@ -9,10 +9,10 @@ import pytest
 
 import gpu_pnp as pnp
 from gpu_pnp.backends.base import in_turn
-from gpu_pnp.equations.kinetics import ElectrodeReaction
 from gpu_pnp.equations.pores import CONTENTS, GAUSS
 from gpu_pnp.equations.reacting_pores import REACTING
 from gpu_pnp.equations.sterics import Sterics
+from gpu_pnp.equations.surfaces import Surface
 from gpu_pnp.equations.system import System
 from gpu_pnp.equations.vector import CROWDING, CURRENT, POTENTIAL, TERMINALS, Block, Vector
 from gpu_pnp.simulation.stationary import SteadyState
@@ -52,6 +52,27 @@ CURRENTS = ELECTRODES | {
     "boundary.y_high": {"current": 0},
     "electrode": [WIRE | {"current": -0.1, "capacitance": 0.8}],
 }
+SITES = [
+    {
+        "name": "site",
+        "valence": -1,
+        "initial": "0.3 + 0.1*y",
+        "on": ["post", "x_high", "wire", "y_high"],
+    },
+    {"name": "bound", "valence": 1, "initial": 0.1, "on": ["post", "x_high", "wire", "y_high"]},
+]
+BINDING = {"reactants": {"a": 1, "site": 1}, "products": {"bound": 1}, "on": SITES[0]["on"]}
+REDUCTION = {"reactants": {"bound": 1}, "products": {"site": 1, "n": 1}, "electrons": 2}
+SURFACES = ELECTRODES | {
+    "species": BASE["species"] + SITES,
+    "solid.post.stern_length": 0.2,
+    "boundary.y_high": {"thin_layer": True, "stern_length": 0.1, "surface_charge": 0.1},
+    "electrode.wire.zero_charge_potential": 0.2,
+    "reaction": [
+        BINDING | {"equilibrium": 2},
+        REDUCTION | {"on": "wire", "forward": 1, "backward": 2},
+    ],
+}
 FEATURES = {
     **{mean: {"solver.mean": mean} for mean in MEANS},
     "ion sizes": SIZES,
@@ -66,6 +87,14 @@ FEATURES = {
     "a reaction in sealed pores": SEALED | {"reaction": [PAIRING]},
     **{f"electrodes, {mean}": ELECTRODES | {"solver.mean": mean} for mean in MEANS},
     "given currents": CURRENTS,
+    "surface species": SURFACES,
+    "surface species of one size, sealed in": SURFACES
+    | WALL
+    | {f"species.{n}.volume": 0.02 for n in "abn"},
+    "neutral cells": ELECTRODES | {"medium.kappa": 1e-3, "solid.post.kappa": 1e-3},
+    "a diffuse layer with a given current": CURRENTS
+    | {"electrode": [WIRE | {"current": -0.1, "thin_layer": True, "stern_length": 0.1}]},
+    "a reaction with ion sizes": SIZES | {"reaction": [PAIRING]},
     "everything": CURRENTS | SIZES | WALL,
     "everything, revolved": {
         "grid": {"axisymmetric": True, "size": [3, 2], "cells": [7, 5]},
@@ -185,9 +214,15 @@ def test_those_features_have_every_kind_of_row_and_none_is_idle():
     assert seen >= {POTENTIAL, CROWDING, TERMINALS, CURRENT, CONTENTS, GAUSS, REACTING}
 
 
-@pytest.mark.parametrize("feature", ["everything", "sealed pores", "a floating box"])
+@pytest.mark.parametrize(
+    "feature",
+    ["a reaction with ion sizes", "everything, revolved", "sealed pores", "a floating box"],
+)
 def test_an_impedance_takes_the_flows_and_the_storage_apart(backend, feature):
-    """J = A + B, where A grows in proportion to dt and B does not depend on it."""
+    """J = A + B, where A grows in proportion to dt and B does not depend on it.
+
+    A surface's nodes are eliminated from A + i B as a whole, so `test_thin_layers` checks those.
+    """
     probe = Probe(FEATURES[feature], backend)
     longer = replace(probe.at, dt=2 * probe.at.dt)
     for name in probe.centre:
@@ -212,14 +247,16 @@ class TestPlantedErrorsAreCaught:
         assert {row for row, _ in found} == {CROWDING}
 
     def test_an_electrode_reaction_without_its_derivative_by_the_potential(self):
-        differentiating = ElectrodeReaction.differentiating
+        changing = Surface.changing
 
-        def wrong(self, change, out):
-            return differentiating(self, change.on_cells(POTENTIAL), out)
+        def wrong(self, flowing, stored):
+            change = flowing.on_cells(POTENTIAL)
+            return changing(self, change, change)
 
-        with mock.patch.object(ElectrodeReaction, "differentiating", wrong):
+        with mock.patch.object(Surface, "changing", wrong):
             found = Probe(ELECTRODES).wrong_blocks()
-        assert found == {(row, POTENTIAL) for row in ("species 0", "species 2", CURRENT)}
+        assert {unknown for _, unknown in found} == {POTENTIAL}
+        assert {row for row, _ in found} >= {"species 0", "species 2", POTENTIAL, CURRENT}
 
 
 @pytest.mark.parametrize("feature", ["entropic", "a reaction in sealed pores", "given currents"])
@@ -238,7 +275,9 @@ def test_the_residual_does_not_depend_on_what_was_called_before(backend, feature
     for disturb in (
         solution.flux,
         solution.dissipation,
-        lambda: residual(solver.start, replace(solver.conditions, dt=7.0, ramp=0.1)),
+        lambda: residual(
+            solver.start.with_own_surfaces(), replace(solver.conditions, dt=7.0, ramp=0.1)
+        ),
     ):
         disturb()
         np.testing.assert_equal(residual(), first)

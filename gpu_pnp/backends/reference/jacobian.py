@@ -4,22 +4,43 @@ import numpy as np
 
 from gpu_pnp.backends.base import Array
 from gpu_pnp.backends.reference.cells import Arguments, Cells, Totals, flat
-from gpu_pnp.backends.reference.transport import face_diffusivity, mobility_ratio, mobility_slope
+from gpu_pnp.backends.reference.transport import (
+    face_diffusivity,
+    face_fade,
+    face_tilt,
+    mobility_ratio,
+    mobility_slope,
+    tilted_ratio,
+)
 
 
-def face_response(cells: Cells, k: Arguments) -> None:
+def face_response(cells: Cells, k: Arguments, is_tilted: bool = False) -> None:
     for axis in range(3):
         mobility = k.scale[axis] * face_diffusivity(cells, k, axis)
         rise = np.where(mobility > 0, cells.high(k.energy, axis) - k.energy, 0)
-        leaving = mobility * mobility_ratio(k.mean, rise) * k.density
-        arriving = mobility * mobility_ratio(k.mean, -rise) * cells.high(k.density, axis)
+        if is_tilted:
+            tilt = face_tilt(cells, k, axis, mobility > 0)
+            forth, back = tilted_ratio(k.mean, rise, tilt), tilted_ratio(k.mean, -rise, -tilt)
+            rise = rise + tilt
+        else:
+            forth, back = mobility_ratio(k.mean, rise), mobility_ratio(k.mean, -rise)
+        leaving = mobility * forth * k.density
+        arriving = mobility * back * cells.high(k.density, axis)
         slope, rest = mobility_slope(k.mean, rise), mobility_slope(k.mean, -rise)
         flow = leaving - arriving
         weight = np.maximum(slope * leaving + rest * arriving, 1e-30 * abs(flow))
+        drift = flow / np.where(weight > 0, weight, np.inf)
         cells.put(k.weights[axis], weight)
         cells.put(k.flows[axis], flow)
-        cells.put(k.drifts[axis], flow / np.where(weight > 0, weight, np.inf))
+        cells.put(k.drifts[axis], drift)
         cells.put(k.upwinding[axis], np.where(slope <= rest, slope, -np.maximum(rest, 1e-37)))
+        if is_tilted:
+            by_tilt = mobility_slope(k.mean, tilt) - slope
+            cells.put(k.tilts[axis], drift * by_tilt * face_fade(cells, k, axis))
+
+
+def tilted_face_response(cells: Cells, k: Arguments) -> None:
+    face_response(cells, k, is_tilted=True)
 
 
 def _subtract_losses(cells: Cells, k: Arguments, gained: Array, outflow: Array) -> None:
@@ -45,6 +66,15 @@ def linear_outflow(cells: Cells, k: Arguments) -> None:
         flow = k.weights[axis] * (drift - (change + crowding + k.valence * potential))
         outflow += flow - cells.low(flow, axis)
     _subtract_losses(cells, k, k.amount * k.change, outflow)
+
+
+def tilted_outflow(cells: Cells, k: Arguments) -> None:
+    outflow = 0.0
+    for axis in cells.axes:
+        flow = k.weights[axis] * k.tilts[axis] * (cells.high(k.change, axis) - k.change)
+        outflow += flow - cells.low(flow, axis)
+    cells.put(k.out, k.out - outflow)
+    cells.put(k.current, k.current - k.carried * outflow)
 
 
 def linear_drain(cells: Cells, k: Arguments) -> Totals:

@@ -7,6 +7,7 @@ from gpu_pnp.backends.reference.cells import (
     Arguments,
     Cells,
     Totals,
+    along,
     apply_operator,
     harmonic_mean,
     matrix_diagonal,
@@ -35,6 +36,21 @@ def mobility_slope(mean: int, rise: Array) -> Array:
         return 1 / (1 + np.exp(rise if mean == ARITHMETIC else -rise))
     series = 0.5 + rise / 12 - rise**3 / 720 + rise**5 / 30240 - rise**7 / 1209600
     return np.where(abs(rise) < 0.25, series, (mobility_ratio(mean, -rise) - 1) / rise)
+
+
+def tilted_ratio(mean: int, rise: Array, tilt: Array) -> Array:
+    return mobility_ratio(mean, rise + tilt) / mobility_ratio(mean, tilt)
+
+
+def face_fade(cells: Cells, k: Arguments, axis: int) -> Array:
+    fade = np.zeros(cells.box.stored, cells.real)
+    fade[cells.box.interior] = along(k.fades, axis)
+    return fade
+
+
+def face_tilt(cells: Cells, k: Arguments, axis: int, is_open: Array) -> Array:
+    rise = np.log(k.dilution / cells.high(k.dilution, axis))
+    return np.where(is_open, face_fade(cells, k, axis) * rise, 0)
 
 
 def potential_energy(cells: Cells, k: Arguments) -> Totals:
@@ -113,7 +129,8 @@ def face_flux(cells: Cells, k: Arguments) -> Totals:
         near, far = k.density, cells.high(k.density, axis)
         rise = cells.high(k.energy, axis) - k.energy
         mobility = inverse * face_diffusivity(cells, k, axis)
-        net = mobility_ratio(k.mean, rise) * near - mobility_ratio(k.mean, -rise) * far
+        tilt = face_tilt(cells, k, axis, mobility > 0)
+        net = tilted_ratio(k.mean, rise, tilt) * near - tilted_ratio(k.mean, -rise, -tilt) * far
         flux = np.where(mobility > 0, mobility * net, 0)
         fall = np.log(near) - np.log(far) - rise
         cells.put(k.flux[axis], flux)

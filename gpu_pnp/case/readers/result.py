@@ -26,7 +26,8 @@ def is_result(folder: Path) -> bool:
 def open_earlier(spec: File, grid: GridSpec, context: Context) -> OpenField:
     from gpu_pnp.case.readers.chunks import open_chunks
 
-    variable, species = spec.variable or "concentration", spec.species or context.species
+    usual = "surface_density" if context.kind == "surface density" else "concentration"
+    variable, species = spec.variable or usual, spec.species or context.species
     index = -1 if spec.index is None else spec.index
     with decoding():
         if not (spec.file / ".zmetadata").exists():
@@ -36,11 +37,11 @@ def open_earlier(spec: File, grid: GridSpec, context: Context) -> OpenField:
     fields = [name for name in fields if not name.startswith(("flux_", "current_density_"))]
     if variable not in fields:
         raise ValueError(f"has no field {variable!r}. {suggestion(variable, fields)}")
-    if "species" in result[variable].dims:
-        names = [str(name) for name in result["species"].values]
+    for dim in {"species", "surface_species"}.intersection(result[variable].dims):
+        names = [str(name) for name in result[dim].values]
         if species not in names:
             raise ValueError(f"has no species {species!r}; set `species` to one of {names}.")
-        result = result.isel(species=names.index(species))
+        result = result.isel({dim: names.index(species)})
     if (frames := result[variable].dims[0]) != "x":
         if not -result.sizes[frames] <= index < result.sizes[frames]:
             raise ValueError(f"has {result.sizes[frames]} saved fields, so no index {index}.")
