@@ -12,6 +12,7 @@ import gpu_pnp as pnp
 from gpu_pnp.backends.selection import choose_backend
 from gpu_pnp.case.definition import build_model
 from gpu_pnp.cli.console import print_table
+from gpu_pnp.equations.initial import initial_densities
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions
 from gpu_pnp.equations.transport import Guess
@@ -49,8 +50,8 @@ def iterations(case: pnp.Case, backend: str) -> list[int]:
     model = build_model(case.updated({"solver.rtol": 1e-8, "solver.preconditioner": "multigrid"}))
     problem = Problem(model, choose_backend(backend).backend, Communicator())
     start, state, zero = (
-        problem.initial_densities(),
-        problem.initial_densities(),
+        initial_densities(problem),
+        initial_densities(problem),
         problem.domain.field(),
     )
     counts = [problem.electrostatics.solve(state, Conditions(0.0), zero)]

@@ -22,7 +22,9 @@ def _rate(random: np.random.Generator, speed: float) -> dict[str, float]:
 def with_surfaces(case: pnp.Case, seed: int) -> pnp.Case:
     random, low = np.random.default_rng([seed, 3]), case.boundary["x_low"]
     length, first = float(case.grid.size[0]), case.species[0]
-    species, reactions, changes = list(case.species), list(case.reaction), {}
+    species: list[Any] = list(case.species)
+    reactions: list[Any] = list(case.reaction)
+    changes: dict[str, Any] = {}
     metals, insulators = [], ["post"] * bool(case.solid)
     if low.potential is not None and not low.concentration:
         metals.append("x_low")
@@ -54,7 +56,11 @@ def with_surfaces(case: pnp.Case, seed: int) -> pnp.Case:
     if (places := metals + insulators) and random.random() < 0.7:
         add("site", 0, most, places)
         add("bound", first.valence, 0.0, places)
-        binding = {"on": places, "reactants": {"a": 1, "site": 1}, "products": {"bound": 1}}
+        binding: dict[str, Any] = {
+            "on": places,
+            "reactants": {"a": 1, "site": 1},
+            "products": {"bound": 1},
+        }
         binding["equilibrium"] = 10 ** random.uniform(-3, 3)
         reactions.append(binding | _rate(random, length**-2))
         if "post" in insulators and random.random() < 0.5:
@@ -62,7 +68,11 @@ def with_surfaces(case: pnp.Case, seed: int) -> pnp.Case:
     if "x_low" in metals and random.random() < 0.4:
         add("oxidised", 0, most, ["x_low"])
         add("anion", -1, 0.0, ["x_low"])
-        couple = {"on": "x_low", "reactants": {"oxidised": 1}, "products": {"anion": 1}}
+        couple: dict[str, Any] = {
+            "on": "x_low",
+            "reactants": {"oxidised": 1},
+            "products": {"anion": 1},
+        }
         couple |= {"electrons": 1, "equilibrium": 1, "formal_potential": random.uniform(-5, 5)}
         reactions.append(couple | _rate(random, length**-2))
     for each in (n for n, law in enumerate(case.reaction) if not law.on and random.random() < 0.5):

@@ -24,7 +24,7 @@ def equilibria(laws: Sequence[RateLaw], species: int) -> Equilibria:
     metals = sorted({place for law in laws if law.electrons for place in law.places})
     changes, logs = np.zeros((0, species + len(metals))), np.zeros(0)
     is_balanced, warnings = not metals, []
-    for law, place in ((law, place) for law in laws for place in law.places or [None]):
+    for law, place in ((each, where) for each in laws for where in each.places or [None]):
         if law.log_equilibrium is None:
             is_balanced = False
             continue

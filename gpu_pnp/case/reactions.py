@@ -48,8 +48,9 @@ def rate_laws(
         if resting and np.linalg.matrix_rank(changes) < len(resting):
             convert.faults.add(
                 f"reaction.{resting[-1].name}",
-                f"follows from the other reactions that are always at rest on {places[place].name}, "
-                "so its rate is not determined. Remove it, or give it a rate.",
+                f"follows from the other reactions that are always at rest on "
+                f"{places[place].name}, so its rate is not determined. Remove it, or "
+                "give it a rate.",
             )
     return tuple(laws)
 

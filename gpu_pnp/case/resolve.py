@@ -73,7 +73,8 @@ def resolve(case: Tables, faults: Faults) -> Model:
     places: list[Wall | Conductor | Dielectric] = [*walls, *conductors, *dielectrics]
     adsorbed = tuple(surface_species(s, name, places, convert) for name, s in labelled if s.on)
     laws = rate_laws(case.reaction or (), [*ions, *adsorbed], places, convert)
-    active = {place for each in (*laws, *adsorbed) for place in each.places}
+    active = {place for each in laws for place in each.places}
+    active |= {place for each in adsorbed for place in each.places}
     dielectrics = tuple(
         replace(each, has_chemistry=n in active)
         for n, each in enumerate(dielectrics, len(walls) + len(conductors))

@@ -44,7 +44,7 @@ class Report:
 
 
 def diagnose(problem: Problem, state: State, before: State, time: float) -> Diagnostics:
-    """F = sum c (ln c + mu) + rho psi - kappa |grad psi|^2 / 2, plus the terminals' and nodes' shares.
+    """F = sum c (ln c + mu) + rho psi - kappa |grad psi|^2 / 2, and the shares of the surfaces.
 
     Where psi solves Poisson's equation this is the paper's energy, less the work of whatever
     holds the potentials fixed. In this form an error in psi only enters squared.

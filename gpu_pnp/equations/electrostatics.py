@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch, in_
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.boundaries import ElectrodeTerminal, Terminal, WallTerminal, electrode_faces
 from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.surfaces import Surface
 from gpu_pnp.equations.tolerances import Tolerances
 from gpu_pnp.equations.vector import POTENTIAL, TERMINALS, Vector
 from gpu_pnp.errors import Breakdown, NoSolution, error_context
@@ -26,12 +26,9 @@ from gpu_pnp.linear.multigrid import Multigrid
 from gpu_pnp.linear.system import Operator, StoppingCriterion
 from gpu_pnp.linear.transform import TransformSolver, can_transform
 
-if TYPE_CHECKING:
-    from gpu_pnp.equations.surfaces import Surface
-
 
 class Electrostatics:
-    """-div(kappa grad psi) = sum q c + fixed charge + the surfaces' charge. Tables are by terminal."""
+    """-div(kappa grad psi) = sum q c + fixed charge + surface charge. Tables are by terminal."""
 
     def __init__(self, geometry: Geometry, model: Model, cache: GeometryCache) -> None:
         self._model, self.tolerances = model, Tolerances(model.settings)
@@ -128,7 +125,7 @@ class Electrostatics:
     def space_charge(
         self, state: State, time: float, out: Array, species: Sequence[int] | None = None
     ) -> None:
-        """Sets `out` to each cell's fixed charge plus that of its ions and nodes, or of `species`."""
+        """Sets `out` to the fixed charge plus that of all ions and nodes, or only of `species`."""
         for call in self._charge_calls(state, time, out, species):
             self._domain.launch(call.kernel, **call.arguments)
         if species is None:
@@ -173,7 +170,7 @@ class Electrostatics:
         return found
 
     def change_of_charges(self, change: Vector, slots: Sequence[int]) -> HostArray:
-        """Returns it while the nodes stay as they are. It is linear on a terminal with a potential."""
+        """Returns the change of those charges if the nodes stay as they are."""
         return self._field_charges(change, Conditions(0.0, ramp=0.0), slots)
 
     @cached_property

@@ -4,45 +4,25 @@ Steps, steady states, given currents and impedances all take their flows from he
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.flow_term import FlowTerm
 from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.surface_chemistry import IN_FLUID
+from gpu_pnp.equations.surfaces import Surface
 from gpu_pnp.equations.vector import Vector
-from gpu_pnp.grid.domain import Call, Domain
-
-if TYPE_CHECKING:
-    from gpu_pnp.equations.diagnostics import Report
-    from gpu_pnp.equations.surfaces import Surface
-
-IN_FLUID = -1  # the slot of a reaction that is on no terminal
-
-
-class FlowTerm:
-    """A reservoir, a given flux or a reaction. Its amounts are per step, in unit volumes."""
-
-    slot: int  # its terminal's place among the model's
-    gains: Mapping[int, int]  # what one unit of it makes of each species
-    reaction: int | None = None
-    gross_total = 1  # which of its kernel's totals is the sum of the two opposing flows
-
-    def evaluating(self, state: State, at: Conditions) -> Call:
-        """Returns the call that finds it and its derivatives. The first total is its net amount."""
-        raise NotImplementedError
-
-    def changing(self, change: Vector, scratch: Array) -> list[tuple[float, Call]]:
-        """Returns calls whose first totals, so weighted, add up to the change of that amount."""
-        return []
+from gpu_pnp.grid.domain import Domain
 
 
 class SurfaceReaction(FlowTerm):
     """One reaction on one surface. Its rate is an output of that surface's nodes."""
 
-    def __init__(self, surface: "Surface", number: int) -> None:
+    def __init__(self, surface: Surface, number: int) -> None:
         self.surface, self.slot, self.law = surface, surface.slot, surface.laws[number]
         self.reaction, self.output = surface.reactions[number], surface.layout.rates.start + number
         self.number, ions = number, {each.index for each in surface.ions}
@@ -54,6 +34,16 @@ class SurfaceReaction(FlowTerm):
 
 
 Amounts = dict[FlowTerm, tuple[float, float]]  # the net and the gross amount of each
+
+
+class Turnover(Protocol):
+    """What currents are found from: `Flows`, or the report of a state."""
+
+    @property
+    def inflow(self) -> HostArray: ...
+
+    @property
+    def rates(self) -> HostArray: ...
 
 
 class Flows(NamedTuple):
@@ -77,7 +67,7 @@ class FlowAccount:
             held = each.surface.is_held
             self._adsorbed[each.reaction, each.slot] = held * (-each.law.electrons - in_fluid)
 
-    def currents(self, flows: "Flows | Report") -> HostArray:
+    def currents(self, flows: Turnover) -> HostArray:
         """Returns each terminal's conduction current."""
         adsorbed = (self._adsorbed * flows.rates).sum(axis=0)[:IN_FLUID]
         return np.asarray(self._valences @ flows.inflow + adsorbed)
@@ -131,7 +121,7 @@ class FlowAccount:
 
 def _by_kind(
     terms: Iterable[FlowTerm],
-) -> tuple[list[FlowTerm], dict["Surface", list[SurfaceReaction]]]:
+) -> tuple[list[FlowTerm], dict[Surface, list[SurfaceReaction]]]:
     in_cells, on_surfaces = [], defaultdict(list)
     for term in terms:
         if isinstance(term, SurfaceReaction):

@@ -9,8 +9,9 @@ import numpy as np
 from gpu_pnp.backends.base import Array, FieldOrConstant, Launch
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.coefficients import GridSpecies
-from gpu_pnp.equations.flows import IN_FLUID, FlowTerm
+from gpu_pnp.equations.flow_term import FlowTerm
 from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.surface_chemistry import IN_FLUID
 from gpu_pnp.equations.vector import CROWDING, Vector
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry

@@ -3,14 +3,14 @@
 A node has the activity a of each ion that it deals in, the amount G of each surface species, the
 drop of psi to its cell, and the rate R of each reaction. Its equations are
 
-    storage (held - held before) = dt (flow from the cell + sum nu R)        for each ion
-    storage (G - G before) = dt sum nu R                                     for each surface species
+    storage (held - held before) = dt (flow from the cell + sum nu R)     for each ion
+    storage (G - G before) = dt sum nu R                                  for each surface species
     R = area (forward prod a exp(-alpha x) - backward prod a exp((1 - alpha) x))
     displacement into the cell = charge on the metal or the wall + charge of the node
 
 Where the grid holds the double layer, a node holds no ions. Behind a thin layer it has the layer's
-ions and a part of its cell's volume, and that fluid is neutral. One more unknown is then the layer's
-charge (a capacitance) or its drop of psi (a diffuse layer).
+ions and a part of its cell's volume, and that fluid is neutral. One more unknown is then the
+layer's charge (a capacitance) or its drop of psi (a diffuse layer).
 
 A node touches only its own cell, so it is solved for by itself and eliminated. The cells see its
 outputs and their exact derivatives, and never its exponentials.
@@ -97,10 +97,14 @@ class Layout:
         return self.equations + self.outputs, self.equations + self.inputs + 1
 
     @property
+    def given(self) -> int:
+        """The number of values that are given for a node; see `node_equations`."""
+        return 10 + 3 * self.ions + 2 * self.reactions
+
+    @property
     def words(self) -> int:
         """The float64 values that a node takes, apart from the states' tables."""
-        given = 10 + 3 * self.ions + 2 * self.reactions
-        return self.matrix[0] * self.matrix[1] + given + 2 * self.linear + 2 * self.inputs + 16
+        return self.matrix[0] * self.matrix[1] + self.given + 2 * self.linear + 2 * self.inputs + 16
 
 
 class SparseRows:

@@ -7,7 +7,7 @@ from gpu_pnp.backends.base import Array
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.boundaries import WallTerminal
-from gpu_pnp.equations.flows import FlowTerm
+from gpu_pnp.equations.flow_term import FlowTerm
 from gpu_pnp.equations.state import Conditions, State, species_block
 from gpu_pnp.equations.vector import CROWDING, POTENTIAL, TERMINALS, Vector
 from gpu_pnp.grid.domain import Call, Domain

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpu_pnp.backends.base import Array, Backend, HostArray
-from gpu_pnp.case.faults import CaseError, Faults
+from gpu_pnp.case.faults import Faults
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.contacts import (
@@ -21,12 +21,9 @@ from gpu_pnp.equations.kinetics import ReactionTerm
 from gpu_pnp.equations.neutral_faces import NeutralFaces
 from gpu_pnp.equations.openings import Bath
 from gpu_pnp.equations.state import Conditions, State
-from gpu_pnp.equations.surface_start import start_surfaces
-from gpu_pnp.equations.surfaces import Surface
+from gpu_pnp.equations.surfaces import Surface, Surroundings
 from gpu_pnp.equations.tolerances import Tolerances
 from gpu_pnp.equations.transport import Transport
-from gpu_pnp.equations.vector import CROWDING
-from gpu_pnp.errors import NoSolution
 from gpu_pnp.grid.cache import GeometryCache
 from gpu_pnp.grid.charged_surface import ChargedSurface
 from gpu_pnp.grid.domain import Call, Domain
@@ -36,8 +33,6 @@ from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.grid.pores import Pores
 from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
-
-_SWEEPS_TO_REST = 10
 
 
 class Problem:
@@ -70,17 +65,12 @@ class Problem:
         self.transport = Transport(geometry, model, self.pores)
         self.neutral_faces = NeutralFaces(geometry, model)
         labels = self.pores.count + (self.pores.count > 1)
+        kappa, charge = self.electrostatics.permittivity, self.electrostatics.fixed_charge
+        around = Surroundings(
+            geometry, kappa, charge, self.terminals, self.species, self.tolerances, labels
+        )
         self.surfaces = self.electrostatics.surfaces = [
-            Surface(
-                geometry,
-                model,
-                n,
-                self._contact(n, cache),
-                self.species,
-                self.electrostatics,
-                labels,
-            )
-            for n in model.active_places
+            Surface(model, n, self._contact(n, cache), around) for n in model.active_places
         ]
         self.fluid_reactions = [
             ReactionTerm(geometry, model, number, self.species)
@@ -124,30 +114,6 @@ class Problem:
     def solve_surfaces(self, state: State, at: Conditions) -> float:
         """Solves the nodes of `state` for its cells. Returns the error that is left, in kT."""
         return max((each.solve(state, at) for each in self.surfaces), default=0.0)
-
-    def initial_densities(self) -> State:
-        """Returns the initial state, but with a potential of zero."""
-        state, faults = self.new_state(), Faults()
-        for ion, density in zip(self.model.ions, state.densities, strict=True):
-            with faults.under(ion.initial.key):
-                self.geometry.centres.sample(ion.initial, 0.0, density, self.geometry.fluid)
-        faults.raise_if_any()
-        resting = [term for term in self.fluid_reactions if term.law.is_at_rest]
-        for term in resting * (_SWEEPS_TO_REST if len(resting) > 1 else 1):
-            term.bring_to_rest(state)
-        if self.model.crowded:
-            self.packing(state, state[CROWDING])
-            if (most := self.domain.statistics(state[CROWDING]).most) >= 1:
-                problem = f"the initial ions fill {most:.3g} of the volume; it must stay below 1."
-                raise CaseError([("species.*.volume", problem)])
-            own = self.domain.own(state[CROWDING])
-            own[...] = -self.domain.backend.xp.log1p(-own)
-        start_surfaces(self, state)
-        try:
-            self.electrostatics.require_neutral(state, Conditions(0.0))
-        except NoSolution as error:
-            raise CaseError([("medium", str(error))]) from None
-        return state
 
     def contents(self, density: Array) -> HostArray:
         """Returns the amount in each pore, in the mesh's unit volume."""

@@ -83,7 +83,7 @@ class ReactingPores(Equation):
         for term in problem.surface_reactions:
             changes = term.surface.net_changes[self._members, term.number]
             self._parts.append(math.lcm(*(each.denominator for each in changes)))
-            made.append(changes * self._parts[-1])
+            made.append(list(changes * self._parts[-1]))
         gains = np.array([*made, *np.eye(len(sealed))[self._fed]], float).reshape(-1, len(sealed)).T
         self._gains = gains * np.vstack([ledger.takes_place, ~sealed[self._fed]]).T[:, None]
         self._order = np.zeros((0, 0), int)
@@ -211,7 +211,7 @@ class ReactingPores(Equation):
         return _times(self._inverse, rows)
 
     def rates_after(self, changes: HostArray) -> list[float]:
-        """Returns the amount of each reaction in the fluid after those changes, which then balances."""
+        """Returns the amount of each reaction in the fluid that balances those changes."""
         return list((self._flows + _times(self._slopes, changes))[: len(self._terms)].sum(axis=1))
 
     def rows_of(self, flowing: Vector, stored: Vector) -> HostArray:

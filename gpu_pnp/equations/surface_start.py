@@ -1,23 +1,19 @@
 """The surfaces at t = 0.
 
-A blocking terminal starts uncharged. One with a thin layer and an electrode reaction starts charged:
-to its potential, or under a given current to its rest potential. Otherwise its first overpotential
-would be the whole of its formal potential.
+A blocking terminal starts uncharged. One with a thin layer and an electrode reaction starts
+charged: to its potential, or under a given current to its rest potential. Otherwise its first
+overpotential would be the whole of its formal potential.
 """
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpu_pnp.equations.nodes import Mode
+from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.roots import nearest_root
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.surfaces import Surface
 from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import Breakdown
-
-if TYPE_CHECKING:
-    from gpu_pnp.equations.problem import Problem
 
 _REACHES = 1.0, 4.0, 16.0, 64.0  # in kT from the formal potential. No rest lies further off.
 
@@ -30,7 +26,7 @@ def _solve(surface: Surface, state: State, before: State, mode: Mode, time: floa
 class _Charging:
     """Finds the potentials at which the reacting layers start, in a fluid that is all at one."""
 
-    def __init__(self, problem: "Problem", state: State, surfaces: list[Surface]) -> None:
+    def __init__(self, problem: Problem, state: State, surfaces: list[Surface]) -> None:
         self._problem, self._state, self._surfaces = problem, state, surfaces
         self._before = state.with_own_surfaces()
 
@@ -44,7 +40,7 @@ class _Charging:
         return total / weight
 
     def _fluid_potential(self) -> float:
-        """That of the reservoirs, or else of the blocking terminals, or else the mixed potential."""
+        """Returns the reservoirs', or else the blocking terminals', or else the mixed one."""
         model, reacting = self._problem.model, {each.slot: each for each in self._surfaces}
         held = [
             t.slot for t in self._problem.terminals if t.is_held and t.slot not in model.currents
@@ -84,7 +80,7 @@ class _Charging:
         state[TERMINALS][...] = 0.0
 
 
-def start_surfaces(problem: "Problem", state: State) -> None:
+def start_surfaces(problem: Problem, state: State) -> None:
     """Fills the nodes of an initial state, whose potential is still zero."""
     if not problem.surfaces:
         return
@@ -107,14 +103,14 @@ def start_surfaces(problem: "Problem", state: State) -> None:
         problem.neutral_faces.fade_in(problem.electrostatics.most_kappa, strength)
 
 
-def settle_surfaces(problem: "Problem", state: State) -> None:
+def settle_surfaces(problem: Problem, state: State) -> None:
     """Once the potential is known, finds the nodes' own and their energy."""
     before = state.with_own_surfaces()
     for surface in problem.surfaces:
         _solve(surface, state, before, Mode.FROZEN)
 
 
-def find_first_rates(problem: "Problem", state: State) -> None:
+def find_first_rates(problem: Problem, state: State) -> None:
     """Gives each surface reaction the rate that it starts with, behind the half cell."""
     for surface in (each for each in problem.surfaces if each.laws):
         instant, first, rates = (
@@ -127,7 +123,7 @@ def find_first_rates(problem: "Problem", state: State) -> None:
         state.surfaces[surface.index][rows] = instant.surfaces[surface.index][rows]
 
 
-def adopt_layers(problem: "Problem", state: State, time: float) -> None:
+def adopt_layers(problem: Problem, state: State, time: float) -> None:
     """Gives nodes to a state from format 2 without them, whose cells hold the layers' ions."""
     for surface in problem.surfaces:
         state.surfaces[surface.index].fill(0)

@@ -6,96 +6,73 @@ leaks to the metal behind it, or on a solid to the cells around it.
 
 import math
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpu_pnp.backends.base import Array, FieldOrConstant, HostArray, Launch, in_turn
-from gpu_pnp.case.model import Model, RateLaw, Wall
+from gpu_pnp.case.model import Model
 from gpu_pnp.case.samplers import Sampler
-from gpu_pnp.equations.boundaries import Terminal
+from gpu_pnp.equations.boundaries import Terminal, WallTerminal
 from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.contacts import Contact
-from gpu_pnp.equations.electrostatics import Electrostatics
-from gpu_pnp.equations.flows import IN_FLUID
-from gpu_pnp.equations.nodes import CellList, Layout, Mode, Nodes, SparseRows
+from gpu_pnp.equations.nodes import CellList, Mode, Nodes, SparseRows
 from gpu_pnp.equations.state import Conditions, State
+from gpu_pnp.equations.surface_chemistry import SurfaceChemistry
+from gpu_pnp.equations.tolerances import Tolerances
 from gpu_pnp.equations.vector import CROWDING, POTENTIAL, TERMINALS, Vector
 from gpu_pnp.grid.charged_surface import Shares, on_pieces
 from gpu_pnp.grid.domain import Call
+from gpu_pnp.grid.fixed_charge import FixedCharge
 from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.permittivity import Permittivity
 
 # A diffuse layer expels co-ions from two Debye lengths of fluid. A node with less fluid than that
 # would be unstable, so it is given at least this many, which leaves room for the salt to thin.
 _LEAST_DEPTH = 6.0
-_GAUSS_POINTS, _GAUSS_POINTS_IF_CROWDED = 12, 32
 _ROUNDING, _OVERDRAWN = 1e-14, 1e-2  # How far below zero a surface species and an ion may start.
 _NO_RATE = -1e4  # the logarithm of a constant of zero
 
 
-def fold_surface_species(changes: HostArray, ions: int) -> tuple[HostArray, HostArray]:
-    """Takes what each reaction makes of the ions and then of the surface species.
+@dataclass(frozen=True)
+class Surroundings:
+    """What all the surfaces of a problem are built on."""
 
-    Returns the ions' worth in each surface species, such that adsorption changes no ion's total. Also
-    returns whole-number combinations of the surface species, each followed by 1 if it is conserved.
-    """
-    count, reactions = changes.shape
-    rows = np.hstack([changes, np.eye(count, dtype=int)[:, ions:]]) * Fraction(1)
-    free = list(range(ions, count))
-    for column in range(reactions):
-        if (pivot := next((n for n in free if rows[n, column]), None)) is not None:
-            free.remove(pivot)
-            for n in (*range(ions), *free):
-                rows[n] -= rows[pivot] * (rows[n, column] / rows[pivot, column])
-    combinations = [
-        [*(row * math.lcm(*(each.denominator for each in row))), n in free]
-        for n, row in enumerate(rows[ions:, reactions:], ions)
-    ]
-    return rows[:ions, reactions:], np.array(combinations or [[0]], np.int64)
+    geometry: Geometry
+    permittivity: Permittivity
+    fixed_charge: FixedCharge
+    terminals: Sequence[Terminal]
+    species: Sequence[GridSpecies]
+    tolerances: Tolerances
+    labels: int  # the length of a table by pore
 
 
-class Surface:
-    """`weights` of its outputs give what the other equations need. Tables end in the pore."""
+class Surface(SurfaceChemistry):
+    """That chemistry laid out on a contact's nodes. The last axis of a table is the pore."""
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        model: Model,
-        place: int,
-        contact: Contact,
-        species: Sequence[GridSpecies],
-        electrostatics: Electrostatics,
-        labels: int,
-    ) -> None:
-        self._geometry, self._domain, self._model = geometry, geometry.domain, model
-        self._electrostatics, self.contact, self.body = electrostatics, contact, model.places[place]
-        self.index, self.place = model.active_places.index(place), place
-        self.slot = place if place < len(model.terminals) else IN_FLUID
-        self.terminal: Terminal | None = None
-        if self.slot != IN_FLUID:
-            self.terminal = electrostatics.terminals[place]
-        self.is_held = bool(self.terminal and self.terminal.is_held)
-        self.is_thin = self.body.layer.is_thin and bool(model.layer_ions)
-        self.reactions = [n for n, law in enumerate(model.reactions) if place in law.places]
-        self.laws: list[RateLaw] = [model.reactions[n] for n in self.reactions]
-        members = {n for law in self.laws for n in law.changes if n < len(species)}
-        self.ions = [species[n] for n in sorted(members.union(model.layer_ions * self.is_thin))]
-        self.adsorbed = [n for n, each in enumerate(model.surface_species) if place in each.places]
-        self.members = [each.index for each in self.ions]
-        self.members += [len(species) + n for n in self.adsorbed]
-        self.layout = Layout(len(self.ions), len(self.adsorbed), len(self.laws), self.is_thin)
+    def __init__(self, model: Model, place: int, contact: Contact, around: Surroundings) -> None:
+        super().__init__(model, place)
+        self._geometry, self._domain = around.geometry, around.geometry.domain
+        self._around, self.contact, labels = around, contact, around.labels
+        self.terminal = around.terminals[place] if place < len(around.terminals) else None
+        self.ions = [around.species[n] for n in self.members[: self.layout.ions]]
         self.nodes = Nodes(self._domain, self.layout, contact.cells, contact.pores, labels)
-        self.rising = np.eye(self.layout.inputs)[-2] * self.is_held  # the inputs as psi falls by 1
-        self._weigh_outputs(len(species))
         every, ones = np.arange(self.nodes.count), np.ones(self.nodes.count)
         self._beside = SparseRows(self._domain, every.size, every, contact.cells, ones)
         self._sensing = SparseRows(
             self._domain, every.size, every, contact.cells, -ones * self.is_held
         )
         self._sharing: tuple[SparseRows, CellList, Array, Array] | None = None
-        self._describe_chemistry()
+        self._arguments = self._fixed_arguments()
+        self._no_potential = self._domain.backend.zeros((1, 1, 1), self._domain.real)
+        in_layer = ones if self.body.layer.is_diffuse else contact.outer
+        self._reaches = self._domain.backend.upload(self.steepest * np.array([ones, in_layer]))
+        self.constants = np.reshape(
+            [self.mean_of(k) for law in self.laws for k in (law.forward, law.backward)],
+            (self.layout.reactions, 2, self.nodes.count),
+        )
         self._inputs = self.nodes.table(2 * self.layout.inputs)
         self.change = self.nodes.table(self.layout.linear)  # of the outputs, in the last product
         self.slopes = np.zeros((self.layout.linear, self.layout.inputs, labels))
@@ -103,30 +80,9 @@ class Surface:
         self.capacitance = 0.0  # of a thin layer for small signals, in the mesh's unit volume
         self._inner = contact.inner
         self._lent = self._spare = np.zeros(contact.cells.size)
-        self._reference = np.zeros((len(self.ions), contact.cells.size))
+        self._reference: HostArray = np.zeros((len(self.ions), contact.cells.size))
 
     # ---- Set-up
-
-    def _weigh_outputs(self, count: int) -> None:
-        layout, model = self.layout, self._model
-        made = [[law.changes.get(n, 0) for law in self.laws] for n in self.members]
-        self.changes = np.array(made, int).reshape(layout.species, layout.reactions)
-        worth, self._combinations = fold_surface_species(self.changes, layout.ions)
-        ions, every = self.members[: layout.ions], np.eye(layout.linear)
-        # These are by ion: its total with what the surface species hold of it, and what the
-        # reactions make of that total.
-        self.contents, self.making = np.zeros((2, count, layout.linear))
-        self.contents[ions, : layout.species] = np.hstack([np.eye(layout.ions), worth])
-        self.net_changes = np.zeros((count, layout.reactions), object)
-        self.net_changes[ions] = self.changes[: layout.ions] + worth @ self.changes[layout.ions :]
-        self.making[:, layout.rates] = self.net_changes
-        species = [*model.ions, *model.surface_species]
-        self.valences = np.array([species[n].valence for n in self.members], float)
-        self.charge = self.valences @ every[: layout.species]
-        self.leak = every[layout.leak] * self.is_held  # to the metal
-        adsorbed = self.valences[layout.ions :] @ every[layout.ions : layout.species]
-        self.wall_charge = -self.leak if self.is_held else adsorbed  # what its terminal reports
-        self.current = -np.array([law.electrons for law in self.laws], float) @ every[layout.rates]
 
     def _share_charge(self, shares: Shares, strength: float) -> None:
         """A solid's charge goes to the cells around it, as far as those resolve the Debye length.
@@ -138,7 +94,7 @@ class Surface:
 
         def resolved(cells: HostArray) -> HostArray:
             half = measures.widths(cells).min(axis=0) / 2
-            return 1 / (1 + half**2 * strength / self._electrostatics.permittivity.at(cells))
+            return np.asarray(1 / (1 + half**2 * strength / self._around.permittivity.at(cells)))
 
         charges, kept = domain.field(), resolved(cells)
         self.mark(contact.area, charges)
@@ -158,59 +114,22 @@ class Surface:
         matrix = SparseRows(domain, targets.size, rows, sources[own], parts[own])
         self._sharing = matrix, receivers, charges, receivers.table(1)
 
-    def _describe_chemistry(self) -> None:
-        model, layout, layer = self._model, self.layout, self.body.layer
-        upload = self._domain.backend.upload
-        orders = [
-            [k for n in self.members for k in (law.reactants.get(n, 0), law.products.get(n, 0))]
-            + [law.is_at_rest]
-            for law in self.laws
-        ]
-        laws = [
-            [law.electrons, law.alpha, law.formal_potential - layer.zero_charge_potential]
-            for law in self.laws
-        ]
-        count = _GAUSS_POINTS_IF_CROWDED if model.crowded else _GAUSS_POINTS
-        places, weights = np.polynomial.legendre.leggauss(count)
-        margin = 1 + self._electrostatics.tolerances.packing_margin
-        counts = {"ions": layout.ions, "adsorbed": layout.adsorbed, "reactions": layout.reactions}
-        whole = {
-            "places": self.members or [0],
-            "orders": orders or [[0]],
-            "faces": self.contact.faces,
-        }
-        real = {"valences": [*self.valences, 0], "laws": laws or [[0]]}
-        real["volumes"] = [*(margin * each.volume for each in self.ions), 0]
-        real["quadrature"] = np.column_stack([places + 1, weights]) / 2
-        self._arguments: dict[str, Any] = {
-            **counts,
-            **{name: upload(np.array(each, np.int64)) for name, each in whole.items()},
-            **{name: upload(np.array(each, float)) for name, each in real.items()},
-            "combinations": upload(self._combinations),
-            "layer": self.is_thin * (1 + layer.is_diffuse),
+    def _fixed_arguments(self) -> dict[str, Any]:
+        layout, upload = self.layout, self._domain.backend.upload
+        tables = self.kernel_tables(self._around.tolerances.packing_margin)
+        return {
+            **{name: getattr(layout, name) for name in ("ions", "adsorbed", "reactions")},
+            **{name: upload(each) for name, each in tables.items()},
+            "faces": upload((self.contact.faces * self.is_held).astype(np.int64)),
+            "layer": self.is_thin * (1 + self.body.layer.is_diffuse),
             "is_held": int(self.is_held),
-            "mean": model.settings.mean,
-            "points": count,
+            "mean": self._model.settings.mean,
+            "points": len(tables["quadrature"]),
             "stride": math.prod(self._domain.box.stored),
             "cells": self.nodes.cells,
-            "given": self.nodes.table(10 + 3 * layout.ions + 2 * layout.reactions),
+            "given": self.nodes.table(layout.given),
             "beside": self.nodes.table(1),
         }
-        self._no_potential = self._domain.backend.zeros((1, 1, 1), self._domain.real)
-        if not self.is_held:
-            self._arguments["faces"].fill(0)
-        steepest = max([1.0, *abs(self.valences), *(law.electrons for law in self.laws)])
-        in_layer = np.ones_like(self.contact.outer) if layer.is_diffuse else self.contact.outer
-        self._reaches = upload(steepest * np.array([np.ones_like(in_layer), in_layer]))
-        self.constants = np.reshape(
-            [self.mean_of(k) for law in self.laws for k in (law.forward, law.backward)],
-            (layout.reactions, 2, self.nodes.count),
-        )
-
-    @property
-    def formal_potential(self) -> float:
-        """The mean of those of its electrode reactions."""
-        return float(np.mean([law.formal_potential for law in self.laws if law.electrons]))
 
     def mark(self, values: HostArray, out: Array) -> None:
         """Sets a field to these values in the nodes' cells, and to 0 elsewhere."""
@@ -235,7 +154,7 @@ class Surface:
         if contact.shares is not None:
             self._share_charge(contact.shares, bulk_strength)
         if bulk_strength and not (self.is_thin or self.is_held):
-            # The field dies away within a Debye length. With this in place of the half cell's depth,
+            # The field dies away within a Debye length. With this for the half cell's depth,
             # a weakly charged flat wall has its exact potential on even cells of any width.
             screened = 1 / (np.sqrt(self._kappa * bulk_strength) * contact.area)
             inner = contact.inner if contact.shares is None else self._inner
@@ -257,15 +176,15 @@ class Surface:
 
     @property
     def _kappa(self) -> HostArray:
-        return self._electrostatics.permittivity.at(self.contact.cells)
+        return self._around.permittivity.at(self.contact.cells)
 
     def _fixed_charge(self, time: float) -> HostArray:
         charge = getattr(self.body, "surface_charge", None)
         if charge is None or charge.constant == 0:
             return np.zeros(self.nodes.count)
-        if isinstance(self.body, Wall) and self.terminal:
+        if isinstance(self.terminal, WallTerminal):
             values = self._domain.backend.download(self.terminal.values(Conditions(time)).surface)
-            whole = self._electrostatics.walls[self.slot].faces.area[self.contact.faces]
+            whole = self.terminal.faces.area[self.contact.faces]
             return np.asarray(values.ravel()[self.contact.faces] * self.contact.area / whole)
         return np.asarray(self.contact.area * self.mean_of(charge, time))
 
@@ -274,7 +193,7 @@ class Surface:
         contact, kappa = self.contact, self._kappa
         in_cells = partial(self._geometry.values_at, cells=contact.cells)
         with self._domain.work.borrow() as (spare,):
-            background = in_cells(self._electrostatics.fixed_charge.in_fluid(time, spare))
+            background = in_cells(self._around.fixed_charge.in_fluid(time, spare))
         stern = self.body.layer.stern_length * (not self.is_held) / (kappa * contact.area)
         rows = [contact.area, contact.reach, self._inner, contact.outer, stern]
         rows += [self._fixed_charge(time), kappa, background, self._lent, self._spare]
@@ -351,8 +270,8 @@ class Surface:
         # A fast reaction empties a node at once, and then more would be taken than it ever had.
         rows = list(range(layout.ions * self.is_thin))
         calls = [self.step_error(row, each, 1.0) for row in rows for each in (tables[::-1], tables)]
-        found = np.array(self._domain.measure_all(calls)).reshape(-1, 2, 3)
-        return not (found[:, 0, 2] > _OVERDRAWN * found[:, 1, 1]).any()
+        pairs = np.array(self._domain.measure_all(calls)).reshape(-1, 2, 3)
+        return not (pairs[:, 0, 2] > _OVERDRAWN * pairs[:, 1, 1]).any()
 
     def step_error(self, row: int, tables: Sequence[Array], fraction: float) -> Call:
         """Returns the call of `node_step_error` for one row of three states' tables."""
@@ -439,7 +358,3 @@ class Surface:
             matrix.gathering(charges, shared, 0),
             *receivers.scattering(shared, np.full(1, scale), out),
         ] * bool(self.charge.any())
-
-    def gaining(self, ion: int, storage: float, dt: float) -> HostArray:
-        """Returns the weights of the outputs in an ion's row."""
-        return np.asarray(dt * self.making[ion] - storage * self.contents[ion])

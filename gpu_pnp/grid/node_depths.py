@@ -66,7 +66,7 @@ def link_shortening(
 def _transfers(
     geometry: Geometry, found: Interfaces, shifts: HostArray
 ) -> Iterator[tuple[HostArray, ...]]:
-    """Yields the donors' rows in `found`, the receiving cells, the areas, and how deep those lie."""
+    """Yields the donors' rows in `found`, the receiving cells, the areas, and their depths."""
     measures, domain = geometry.measures, geometry.domain
     centres = (found.normal * (measures.centres(found.cells) - found.point)).sum(axis=0)
     for axis in measures.axes:
@@ -88,7 +88,7 @@ def _transfers(
 def share_with_neighbours(
     geometry: Geometry, pieces: Surface, depths: HostArray, least_depth: float = 0.0
 ) -> tuple[Surface, HostArray]:
-    """Takes a smooth body's pieces in cut cells, and returns this rank's new ones with their depths.
+    """Takes a smooth body's pieces in cut cells, and returns this rank's new ones and their depths.
 
     A node lies at its fluid's centroid, or `least_depth` cells from the surface if that is further.
     """

@@ -211,7 +211,7 @@ class Permittivity:
     def electrode_ties(
         self, number: int, layer: DoubleLayer
     ) -> tuple[Surface, HostArray, HostArray]:
-        """An electrode's surface before this rank's cells, their depths, and unit area's resistance."""
+        """Returns an electrode's pieces on this rank, their depths and specific resistances."""
         materials, measures, found = self._materials, self._measures, self._electrodes
         cut = materials.cut_pieces(number)
         depth = piece_depths(self._geometry, found, cut, materials.dielectrics)

@@ -178,7 +178,10 @@ def judge_layers(
         text += "Point ions pile up there without limit; consider a volume or a stern_length. "
     if worst.capacitance:
         near_zero = show(worst.capacitance, "capacitance")
-        text += f"To leave it off the grid, set thin_layer, or give it a capacitance ({near_zero} for small signals). "
+        text += (
+            "To leave it off the grid, set thin_layer, or give it a capacitance "
+            f"({near_zero} for small signals). "
+        )
     return Verdict(
         widest, text + grid_lines(problem.model, measures, ranks, surface, length / _CELLS_ADVISED)
     )

@@ -10,6 +10,7 @@ from gpu_pnp.case.faults import CaseError
 from gpu_pnp.equations.coefficients import GridSpecies
 from gpu_pnp.equations.depletion import require_supply
 from gpu_pnp.equations.diagnostics import Report, diagnose
+from gpu_pnp.equations.initial import initial_densities
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State, Storage
 from gpu_pnp.equations.terminals import (
@@ -45,7 +46,7 @@ class SteadySolver:
     def __init__(self, problem: Problem) -> None:
         if timed := problem.model.timed_keys:
             raise CaseError((key, "depends on t, so there is no steady state.") for key in timed)
-        self.start = problem.initial_densities()  # It says what each sealed pore holds.
+        self.start = initial_densities(problem)  # It says what each sealed pore holds.
         self.problem, self.coupled = problem, CoupledSolver(problem, self.start)
         self.state = problem.new_state()
         speeds = [each.fastest for each in problem.species if each.fastest > 0] or [1.0]
@@ -66,7 +67,7 @@ class SteadySolver:
     def _exchanging_storage(self) -> float:
         model = self.problem.model
         endless = _ENDLESS_FOR_SITES[model.settings.dtype] if model.surface_species else _ENDLESS
-        return self._sealed_storage * (1 if self._has_immobile_sites else endless)
+        return float(self._sealed_storage * (1 if self._has_immobile_sites else endless))
 
     def _storage(self, species: GridSpecies) -> Storage:
         """A pore with a reservoir needs no storage, and one that nothing enters is at equilibrium.

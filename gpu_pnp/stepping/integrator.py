@@ -11,6 +11,7 @@ from gpu_pnp.case.model import Schedule
 from gpu_pnp.equations.depletion import require_ions_at_walls, require_supply
 from gpu_pnp.equations.diagnostics import Diagnostics, Report, diagnose
 from gpu_pnp.equations.fluxes import require_finite
+from gpu_pnp.equations.initial import initial_densities
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions
 from gpu_pnp.equations.surface_start import adopt_layers, find_first_rates, settle_surfaces
@@ -34,7 +35,7 @@ class Integrator:
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
         self.problem, self.schedule = problem, schedule
-        self.now, self.before = problem.initial_densities(), problem.new_state()
+        self.now, self.before = initial_densities(problem), problem.new_state()
         # After a step of no length, a terminal with a given current has only its layer's charge.
         for surface in (each for each in problem.surfaces if each.is_thin and each.is_held):
             held = problem.mesh.integral(surface.charge @ surface.linear_totals(self.now))

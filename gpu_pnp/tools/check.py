@@ -10,6 +10,7 @@ import numpy as np
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.initial import initial_densities
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.mesh import Mesh
@@ -94,7 +95,7 @@ def check_case(case: Case, choice: BackendChoice, figure: Path | None = None) ->
         raise InputError(f"The grid is too large to draw. {shortage(needed, free, backend)}")
     if laid_out is not None:
         problem = Problem(laid_out, backend, ranks)
-        found = assess(problem, problem.initial_densities(), mesh=mesh)
+        found = assess(problem, initial_densities(problem), mesh=mesh)
         scales = {
             "debye_length": found.debye_length,
             "cells_per_debye_length": found.cells_per_debye_length,
