@@ -21,8 +21,7 @@ def electrolyte(ions, levels, grid, low, length="um", closed=False, **tables):
         medium={"relative_permittivity": 78.5, "temperature": "298.15 K"},
         grid=grid,
         species=species + tables.pop("sites", []),
-        boundary={"x_low": low, "x_high": high},
-        **tables,
+        **{"boundary": {"x_low": low, "x_high": high}} | tables,
     )
 
 

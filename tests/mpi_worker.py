@@ -12,6 +12,7 @@ import numpy as np
 
 import gpu_pnp as pnp
 from devices import cone, lithium_cell, sphere
+from electrolytes import KCL, dissociation, electrolyte, silanol, silica
 from emulation.standin import emulated_gpu
 from gpu_pnp.grid.work import WorkArrays
 from gpu_pnp.parallel.world import world
@@ -22,7 +23,7 @@ VOLTAGE = "boundary.x_low.potential"
 
 
 def jobs():
-    jacobi, spectral, walls, device, shaped, unscreened, reacting, galvanic, long = (
+    jacobi, spectral, walls, device, shaped, unscreened, reacting, galvanic, surfaces, long = (
         case.updated({"output.flux": True}) for _, case in probe_cases("float64")
     )
     solid = np.random.default_rng(0).random((7, 5, 11)) < 0.6
@@ -41,7 +42,22 @@ def jobs():
     probed = {"boundary.x_low": {"current": 0.3, "concentration": bath}}
     probed |= {"boundary.x_high": {"potential": 0, "concentration": bath}}
     probed |= {"electrode": [gate | {"potential": None, "current": 0}]}
+    ball = {"name": "ball", "region": "hypot(x - 21, y - 14) < 9", "potential": -150}
+    salt, sheet = {"K": 100, "Cl": 100}, {"cells": [13, 7], "size": [50, 30]}
+    layered = [ball | {"thin_layer": True, "stern_length": 0.0005}]
+    thin = electrolyte(KCL, salt, sheet, {}, electrode=layered, time={"end": 1e-3, "dt": 5e-4})
+    grain = {"name": "grain", "region": "hypot(x - 3.3, y - 2.4) < 1.7", "stern_length": 0.2}
+    sites = {"solid": [grain], "sites": silanol("grain"), "reaction": [dissociation("grain")]}
+    driving = {"potential": 40, "concentration": {"K": 100, "Cl": 100, "H": 1e-3}}
+    glass = silica(8, 100, {"cells": [19, 11], "size": [7, 5]}, driving, **sites)
     return {
+        "surfaces": (pnp.run, surfaces),
+        "thin layer": (pnp.run, thin),
+        "its impedance": (
+            lambda case, *out, **more: pnp.impedance(case, "ball", [300], *out, **more),
+            thin,
+        ),
+        "sites": (pnp.steady, glass.updated({"boundary.x_low.concentration.K": 100 - 1e-3})),
         "jacobi": (pnp.run, jacobi),
         "spectral": (pnp.run, spectral),
         "float32": (pnp.run, spectral.updated({"solver.dtype": "float32"})),

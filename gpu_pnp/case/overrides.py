@@ -88,7 +88,12 @@ def _slots(node: Any, part: str, key: str, species: list[str]) -> list[Any]:
     if not isinstance(node, dict | list):
         raise CaseError([(key, f"cannot be set: what stands before {part!r} is not a table.")])
     if part == "*":
-        return list(node) if isinstance(node, dict) else list(range(len(node)))[::-1]
+        if isinstance(node, dict):
+            return list(node)
+        # No value suits both the species in the fluid and those on a surface.
+        are_species = normal_key(key.partition(".")[0]) == "species"
+        is_left_out = [are_species and isinstance(each, dict) and each.get("on") for each in node]
+        return [n for n in reversed(range(len(node))) if not is_left_out[n]]
     if isinstance(node, dict) and species:
         index = find_name(part, species)
         same = [name for name in node if index is not None and find_name(name, species) == index]

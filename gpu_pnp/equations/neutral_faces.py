@@ -7,10 +7,8 @@ from gpu_pnp.case.model import Model
 from gpu_pnp.equations.state import State
 from gpu_pnp.grid.geometry import Geometry
 
-_RESOLVED, _NEUTRAL = (
-    2.0,
-    8.0,
-)  # Debye lengths between two centres, at which the fade starts and ends
+# The fade starts and ends at these distances between two centres, in Debye lengths.
+_RESOLVED, _NEUTRAL = 2.0, 8.0
 
 
 class NeutralFaces:

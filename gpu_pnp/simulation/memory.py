@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_pnp.backends.base import Backend
 from gpu_pnp.case.model import Model
+from gpu_pnp.equations.surface_chemistry import SurfaceChemistry
 from gpu_pnp.errors import InputError, format_bytes
 from gpu_pnp.grid.coarsening import coarse_share
 from gpu_pnp.grid.mesh import Mesh
@@ -16,6 +17,7 @@ from gpu_pnp.linear.gmres import basis_size
 _LEVEL_FIELDS = 9  # of a coarse multigrid level
 _CUT_CELL_FIELDS = 2
 _WALL_ARRAYS, _OPENING_ARRAYS = 12, 9  # each with a value for every face of a wall
+_CONTACT_WORDS = 30  # for a node's place, area and resistances, on the host
 _SMALL_ARRAYS_ON_A_GPU = 2**17  # bytes; its pool gives each at least 512
 
 
@@ -50,12 +52,27 @@ def _newton_fields(model: Model, mesh: Mesh, scheme: str, hierarchy: float) -> f
     fields += moves_potential * (block + 1 + axes) + 3 * model.crowded
     fields += (block + 1 + axes) * (moves_potential + model.crowded * (scheme != "steady"))
     fields += _reaction_fields(model, mesh)
+    fields += bool(model.layer_ions) * (1 + coupled * axes * single)  # for neutral faces
     # Each given current has a response and its spread, and a step is set aside to refine them.
     fields += moves_potential * (
         (unknowns + 1) * len(model.currents) + unknowns * bool(model.currents)
     )
     vectors = basis_size(math.prod(mesh.cells)) + 1
     return fields + vectors * unknowns * single
+
+
+def _node_bytes(model: Model, mesh: Mesh, states: int) -> float:
+    """A body's area is not known yet. It is taken to be that of the whole box."""
+    cells, found = math.prod(mesh.cells), 0.0
+    for place in model.active_places:
+        layout = SurfaceChemistry(model, place).layout
+        if place < len(model.walls):
+            nodes = cells / mesh.cells[model.walls[place].axis]
+        else:
+            nodes = min(sum(2 * cells / count for count in mesh.cells if count > 1), cells / 2)
+        words = layout.words + _CONTACT_WORDS + (states + 1) * (layout.unknowns + layout.outputs)
+        found += 8 * words * nodes
+    return found
 
 
 def response_bytes(model: Model, ranks: int) -> int:
@@ -135,6 +152,7 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
         fields += _newton_fields(model, mesh, scheme, multigrid - 1)
     planes = -(-mesh.cells[0] // ranks) + 2 * (ranks > 1)
     size = fields * planes * (cells // mesh.cells[0]) * (4 if narrow else 8)
+    size += _node_bytes(model, mesh, states) / ranks
     return int(size) + _SMALL_ARRAYS_ON_A_GPU * (backend.lanes > 0)
 
 

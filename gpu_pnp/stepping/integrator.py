@@ -156,6 +156,8 @@ class Integrator:
         flows = self.problem.flows.of(*self.moved_in)
         for species in self.problem.species:
             require_finite(species, flows.gross[species.index].sum())
+        for term in (each for each in self.problem.fluid_reactions if each.law.is_at_rest):
+            flows.rates[term.reaction] = 0.0  # Only a step shows its rate. This is rounding.
         self.report = Report(time, found, flows.inflow, flows.rates, 0)
 
     def advance(self) -> Report:

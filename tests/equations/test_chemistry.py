@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import gpu_pnp as pnp
 from bench.random_devices import trial
+from electrolytes import electrolyte
 from gpu_pnp.equations.reacting_pores import echelon
 from support import coarse, example, finish, ignoring, solved
 
@@ -167,6 +168,55 @@ def test_a_bipolar_membrane_splits_water_at_the_rate_of_its_catalyst():
     np.testing.assert_allclose(
         [protons.sum(), hydroxide.sum()], -found.fluid_reaction_rate[0], 1e-9
     )
+
+
+@pytest.mark.parametrize("seed", [1, 4, 7, 12])
+def test_random_devices_with_thin_layers_and_sites(seed):
+    assert trial(seed, None, reacts=seed > 5, surfaces=True) == "solved"
+
+
+@pytest.mark.parametrize("time", [None, {"end": 1e-3}, {"end": 1e-3, "dt": 5e-4}])
+def test_a_weak_acid_needs_only_its_constant(time):
+    ions = {"HA": (0, 1.1e-9), "A": (-1, 1.1e-9), "H": (1, 9.3e-9)}
+    tables = {"reaction": [ACID | {"equilibrium": "1.75e-5 M"}], "boundary": {}, "time": time}
+    case = electrolyte(ions, {"HA": 100, "A": 0, "H": 0}, {"cells": 5, "size": 10}, {}, **tables)
+    found, constant = finish(case, "cpu") if time else solved(case), 1.75e-2
+    expected = (np.sqrt(constant**2 + 400 * constant) - constant) / 2
+    np.testing.assert_allclose(found.concentration[1:], expected, 1e-7)
+    np.testing.assert_allclose(found.concentration[:2].sum(axis=0), 100, 1e-13)
+
+
+@pytest.mark.parametrize("constants", [{}, {"forward": 3}])
+def test_an_excess_potential_moves_no_equilibrium_of_activities(constants):
+    case = neutral([turning("a", "b", equilibrium=2, **constants)], (7,), a=1, b=0)
+    case = case.updated({"species.b.excess_potential": "1.5 * x", "boundary": {"x_low": {}}})
+    a, b = solved(case).concentration
+    np.testing.assert_allclose(b / a, 2 * np.exp(-1.5 * (np.arange(7) + 0.5) / 7), 1e-7)
+
+
+def carbonate(current):
+    """A cathode that reduces CO2 at this current density, in A/m^2."""
+    ions = {"CO2": (0, 1.91e-9), "HCO3": (-1, 0.923e-9), "CO3": (-2, 1.19e-9)}
+    ions |= {"OH": (-1, 5.27e-9), "K": (1, 1.96e-9)}
+    levels = {"CO2": 34.2, "HCO3": 499, "CO3": 0.76, "OH": 3.3e-4, "K": 500.52033}
+    steps = [("CO2", "HCO3", 5.93e3, 1.34e-4), ("HCO3", "CO3", 1e8, 2.15e4)]
+    reactions = [
+        {"reactants": {acid: 1, "OH": 1}, "products": {base: 1}}
+        | {"forward": f"{forward} /(M s)", "backward": f"{backward} /s"}
+        for acid, base, forward, backward in steps
+    ]
+    rates = {"CO2": -1.44668e-6, "OH": 9.846e-6}
+    low = {"flux": {name: f"{current * each} mol/m^2/s" for name, each in rates.items()}}
+    grid = {"size": 100, "x": {"finest": 0.005, "at": [0], "growth": 1.1, "coarsest": 1}}
+    return electrolyte(ions, levels, grid, low, reaction=reactions)
+
+
+def test_a_flux_into_a_buffer_raises_no_double_layer_until_it_uses_up_its_gas():
+    """The values are from an electroneutral solve. Any warning would fail this test."""
+    found = solved(carbonate(50)).concentration[:, 0]
+    np.testing.assert_allclose(found[[0, 2]], [26.142, 34.180], 2e-3)
+    with pytest.raises(pnp.SolverError, match=r"CO2 is used up at boundary\.x_low"):
+        solved(carbonate(400))
 
 
 @pytest.mark.parametrize("seed", [0, 32, 207, 208])

@@ -36,7 +36,7 @@ def test_silica_regulates_its_charge(compiled, ph, salt, charge, potential):
     assert found.terminal_potential[0] == pytest.approx(potential, rel=2e-4)
     amounts = found.surface_amount.sel(surface_species=["SiOH", "SiO"]).values
     assert amounts.sum() == pytest.approx(SITES, rel=1e-14, abs=0)
-    assert -FARADAY * amounts[1] == pytest.approx(found.charge[0], rel=1e-9)
+    assert -FARADAY * amounts[1] == pytest.approx(found.charge[0].item(), rel=1e-9)
     np.testing.assert_allclose(found.surface_density[:, 0], amounts, 1e-12)
     assert not found.surface_density[:, 1:].any()
 
@@ -91,11 +91,9 @@ def test_a_rod_of_silica_on_square_cells_has_the_charge_that_it_has_on_rings():
     def charged_share(grid, region, faces):
         rod = {"name": "rod", "region": region, "stern_length": 0.2397, "relative_permittivity": 4}
         tables = {"solid": [rod], "sites": silanol("rod"), "reaction": [dissociation("rod")]}
-        case = silica(7, 100, {"cells": 3}, {}, **tables)
-        bath = case.boundary["x_high"]
-        amounts = solved(
-            case.updated({"grid": grid, "boundary": dict.fromkeys(faces, bath)})
-        ).surface_amount
+        bath = {"potential": 0, "concentration": {"K": 100 - 1e-4, "Cl": 100, "H": 1e-4}}
+        case = silica(7, 100, grid, boundary=dict.fromkeys(faces, bath), **tables)
+        amounts = solved(case).surface_amount
         return amounts[1] / amounts.sum()
 
     rings = {"axisymmetric": True, "cells": [1, 700], "size": [1, 7]}
@@ -120,7 +118,10 @@ def test_sites_that_stay_charged_act_as_a_surface_charge():
         KCL, levels, grid, {}, "nm", solid=[ball | {"surface_charge": "-0.2 /nm^2"}]
     )
     held = electrolyte(KCL, levels, grid, {}, "nm", solid=[ball], sites=[sites])
-    np.testing.assert_allclose(solved(held).potential, solved(fixed).potential, atol=1e-6)
+    # A node keeps a little more of its charge in its own cell, which fades with the cell's width.
+    np.testing.assert_allclose(solved(held).potential, solved(fixed).potential, 1e-3)
+    quicker = held.updated({"species.*.diffusivity": "5e-9 m^2/s"})
+    assert [each.diffusivity for each in quicker.species] == ["5e-9 m^2/s"] * 2 + [None]
 
 
 def adsorbed_couple(constants, low, **tables):

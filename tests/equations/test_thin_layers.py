@@ -89,9 +89,9 @@ def test_the_impedance_of_a_charged_layer_is_what_a_small_sine_wave_shows(layer)
     case = electrolyte(MIXED, MIXTURE, {"cells": 7, "size": 2}, layer | {"potential": -200})
     found = pnp.impedance(case, "x_low", [250]).impedance.item()
     driven = {"boundary.x_low.potential": "-200 + 0.5 * sin(500 * pi * t)"}
-    run = pnp.run(
-        case.updated(driven | {"time": {"end": 0.024, "dt": 1e-4, "scheme": "second-order"}})
-    )
+    steps = {"time": {"end": 0.024, "dt": 1e-4, "scheme": "second-order"}}
+    with ignoring("t = 0.0001 s was too long"):  # The first step charges the layer from nothing.
+        run = pnp.run(case.updated(driven | steps))
     charge = 2j * np.mean(
         run.charge.values[-40:, 0] * np.exp(-500j * np.pi * run.step_time.values[-40:])
     )

@@ -34,8 +34,8 @@ def assert_agree(found, expected, tolerance=1e-7):
     assert found.sizes == expected.sizes
     for name in set(expected.data_vars) - {"iterations", "frequency_iterations", "current_noise"}:
         values = 1.0 * expected[name].values
-        allowed = tolerance * abs(values[np.isfinite(values)]).max(initial=0) + 1e-11 * (
-            "units" not in expected[name].attrs
+        allowed = tolerance * abs(values[np.isfinite(values)]).max(initial=0) + (
+            1e-30 if "units" in expected[name].attrs else 1e-11
         )
         np.testing.assert_allclose(found[name].values, values, 0, allowed, err_msg=name)
 
@@ -77,7 +77,7 @@ def test_two_ranks_agree_with_one(serial, tmp_path):
 @pytest.mark.parametrize(
     ("ranks", "backend", "names"),
     [
-        (3, "cpu", ["jacobi", "device", "deep multigrid", "shaped", "scan"]),
+        (3, "cpu", ["jacobi", "device", "deep multigrid", "shaped", "scan", "sites", "thin layer"]),
         (4, "cpu", ["spectral", "walls", "pores", "plane"]),
         (2, "numpy", ["spectral", "walls", "pores", "deep multigrid"]),
     ],

@@ -15,7 +15,8 @@ from support import cli, ignoring
 
 ANSWERS = json.loads((HERE / "answers.json").read_text())
 # That release met a given current to 1e-7 in each step, and solved an impedance to 1e-5.
-TOLERANCES = {"given_currents": 1e-6, "capacitances": 1e-5, "studies": 1e-5, "commands": 1e-5}
+# It left out the half cell before a capacitance, which moves these answers by up to 3e-4.
+TOLERANCES = {"given_currents": 1e-6, "capacitances": 5e-4, "studies": 1e-5, "commands": 1e-5}
 KINDS = ["steady", "sweep", "converge", "impedance", "effective", "unbroken", "interrupted"]
 
 
@@ -53,7 +54,9 @@ def test_an_interrupted_run_with_a_capacitance_a_reaction_and_a_current_resumes(
     resumed = pnp.run(pnp.load_case(CELL), stores / "interrupted.zarr", resume=True)
     assert resumed.attrs["status"] == "complete"
     xr.testing.assert_equal(resumed.energy[: old.sizes["step"]], old.energy)
-    xr.testing.assert_allclose(resumed.concentration, whole.concentration, rtol=1e-4)
+    # That release counted the layer's ions with those of the first cell.
+    xr.testing.assert_allclose(resumed.concentration[..., 1:], whole.concentration[..., 1:], 1e-4)
+    xr.testing.assert_allclose(resumed.mass[-1], whole.mass[-1], 1e-4)
     np.testing.assert_allclose(resumed.total_current.sel(terminal="x_low")[1:], -1.5, 1e-4)
     np.testing.assert_allclose(resumed.terminal_potential[-1], whole.terminal_potential[-1], 1e-4)
 
@@ -63,12 +66,12 @@ def test_a_sweep_of_currents_and_a_spectrum_gain_further_points(stores):
     old = opened(stores, "sweep")
     curve = pnp.sweep(case, CURRENT, CURRENTS, stores / "sweep.zarr", resume=True)
     xr.testing.assert_equal(curve.isel(point=slice(2)), old)
-    np.testing.assert_allclose(curve.terminal_potential, answers["curve"], 1e-5)
+    np.testing.assert_allclose(curve.terminal_potential, answers["curve"], 1e-4)
     old = opened(stores, "impedance").impedance
     found = pnp.impedance(case, "x_low", FREQUENCIES, stores / "impedance.zarr", resume=True)
     xr.testing.assert_equal(found.impedance[:2], old)
     real, imaginary = np.array(answers["impedance"])
-    np.testing.assert_allclose(found.impedance, real + 1j * imaginary, 1e-5)
+    np.testing.assert_allclose(found.impedance, real + 1j * imaginary, 5e-4)
 
 
 def test_a_study_of_grids_goes_on_to_a_finer_one(stores):

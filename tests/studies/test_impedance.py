@@ -153,7 +153,7 @@ def test_a_capacitance_in_series_with_a_millimetre_of_salt(axis, dtype):
     )
     case = case.updated({"species.*.diffusivity": "1e-9 m^2/s"})
     hertz, conductivity = np.array([1e-1, 1e3, 1e5]), 2 * 96485.33 * 1000 * 1e-9 / 0.02569258
-    expected = (1e-3 * (45 / 46) / conductivity + 1 / (2j * np.pi * hertz * 0.2)) / 1e-6
+    expected = (1e-3 / conductivity + 1 / (2j * np.pi * hertz * 0.2)) / 1e-6
     found = pnp.impedance(case, f"{axis}_low", hertz).impedance.values
     np.testing.assert_allclose(found, expected, 2e-4)
 

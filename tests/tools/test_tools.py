@@ -24,7 +24,7 @@ def test_doctor_tests_the_fastest_backend():
     done = cli("doctor")
     assert done.returncode == 0
     assert f"Testing the {'cuda' if HAS_GPU else 'cpu'} backend" in done.stdout
-    assert done.stdout.count(" ok") == 18
+    assert done.stdout.count(" ok") == 20
 
 
 @pytest.mark.long
