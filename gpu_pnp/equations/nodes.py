@@ -235,6 +235,7 @@ class Nodes(CellList):
         self._building(arguments | {"flows": 0.0})()
         whole[real, imaginary], whole[imaginary, real] = -matrix[real, real], matrix[real, real]
         whole[imaginary, given] = matrix[real, count:-1]
+        self._level_rates(whole)
         self._eliminating(doubled, sizes | {"equations": 2 * count})()
         # A rate is a flow. Contents and charges are stored, and so are turned by i.
         _, out = self._complex = self._complex or self.matrices(linear, 2 * inputs)
@@ -242,6 +243,18 @@ class Nodes(CellList):
         stored, rates = slice(layout.rates.start), layout.rates
         out[rates, :inputs], out[rates, inputs:] = slopes[rates], turned[rates]
         out[stored, :inputs], out[stored, inputs:] = -turned[stored], slopes[stored]
+
+    def _level_rates(self, whole: Array) -> None:
+        """Scales each rate's two columns to the size of the others. That changes no slope.
+
+        A very fast reaction would set the scale of its rows, and rounding would then be the pivot.
+        """
+        xp, first, count = self._domain.backend.xp, self.layout.unknowns, self.layout.equations
+        rows = abs(whole[: 2 * count])
+        others = xp.maximum(rows[:, :first].max(axis=1), rows[:, count : count + first].max(axis=1))
+        for column in range(first, count):
+            sizes = xp.where(others > 0, rows[:, column] / xp.where(others > 0, others, 1), 0)
+            whole[:, column : 2 * count : count] /= xp.maximum(sizes.max(axis=0), 1)
 
     def multiplying(self, inputs: Array, out: Array, is_complex: bool) -> Launch:
         """Returns a launch that sets `out` to the change of the outputs."""

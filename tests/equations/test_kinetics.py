@@ -132,7 +132,7 @@ def test_under_bias_a_closed_cell_has_the_slope_of_its_curve():
     assert found.real == pytest.approx(0.002 / np.diff(currents).item(), rel=1e-4)
 
 
-@pytest.mark.parametrize(("speed", "tolerance"), [(0.05, 3e-3), (1e6, 0.02)])
+@pytest.mark.parametrize(("speed", "tolerance"), [(0.05, 3e-3), (1e6, 0.01)])
 @pytest.mark.long
 def test_a_smooth_sphere_takes_up_what_theory_says(speed, tolerance):
     ball = {"name": "ball", "region": "hypot(x - 0.01, r) < 1", "potential": -600, "smooth": True}

@@ -161,14 +161,25 @@ def test_the_peak_of_an_adsorbed_couple(constants, peak, place):
     )
 
 
-def test_its_spectrum_is_that_of_a_pseudocapacitance(backend):
-    hertz, speed, bias = np.geomspace(1e-2, 1e6, 5), 30.0, 0.02 / THERMAL
-    case = adsorbed_couple({"rate_constant": f"{speed} /s"}, {"potential": 20})
+@pytest.mark.parametrize("speed", [30, 1e30, np.inf])
+def test_its_spectrum_is_that_of_a_pseudocapacitance(backend, speed):
+    hertz, bias = np.geomspace(1e-2, 1e6, 5), 0.02 / THERMAL
+    constants = {"rate_constant": f"{speed} /s"} if speed < np.inf else {"equilibrium": 1}
+    case = adsorbed_couple(constants, {"potential": 20})
     found = pnp.impedance(case, "x_low", hertz, backend=backend).impedance
     pseudo = FARADAY * 1e-6 / (4 * THERMAL * np.cosh(bias / 2) ** 2)
     s, series = 2j * np.pi * hertz, 1e-5 * THERMAL / (FARADAY * 1000 * 3.99e-9)
     expected = series + 1 / (s * (0.2 + pseudo / (1 + s / (2 * speed * np.cosh(bias / 2)))))
     np.testing.assert_allclose(found, expected, 1e-3)
+
+
+def test_the_spectrum_of_a_pore_is_the_same_whether_its_sites_are_fast_or_at_rest():
+    case = example("silica_nanopore", {"grid.x.finest": 1, "grid.r.finest": 1})
+    fast = case.updated({"reaction.silanol.forward": "1e12 /s"})
+    with ignoring("Debye"):
+        found, expected = (pnp.impedance(each, "x_low", [1e2, 1e4]) for each in (case, fast))
+    np.testing.assert_allclose(found.impedance, expected.impedance, 1e-5)
+    assert found.frequency_iterations.sum() < 1.5 * expected.frequency_iterations.sum()
 
 
 def test_a_given_current_drives_that_couple_through_its_plateau():
