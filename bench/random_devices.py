@@ -181,8 +181,8 @@ def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     end = _LONG_RUN * max(steady.problem.mesh.size) ** 2
     time = {"end": end, "scheme": "implicit"}
     time |= {"tolerance": 0.1} if run == "automatic" else {"dt": end / _LONG_STEPS}
-    sim = pnp.Simulation(case.updated({"time": time}), "cpu")
     try:
+        sim = pnp.Simulation(case.updated({"time": time}), "cpu")
         while not sim.finished and sim.steps < _MOST_STEPS:
             sim.step()
     except pnp.SolverError as error:

@@ -32,6 +32,7 @@ from gpu_pnp.solvers.pore_block import PoreBlock
 from gpu_pnp.solvers.reacting_block import ReactingBlock
 
 _THICK_LAYER = 10  # boxes. A Stern layer this thick holds the potential no better than none.
+_FAST_REACTION = 10.0  # turnovers in a step
 
 
 class _Block:
@@ -118,6 +119,7 @@ class BlockPreconditioner:
         # In a step so long that the ions are at rest, the pressure would only do harm.
         is_short = any(per_diffusivity * each.species.slowest < 1 for each in coupled)
         self._presses = bool(self._sterics and is_short and not at.is_steady)
+        self._presses = self._presses and not self._relieves_pressure(at.dt)
         self._conducts = CURRENT in point.residual
         self._pores.refresh(point)
         blocks = [*self._ions, self._screened] if self._moves_potential else [*self._ions]
@@ -148,6 +150,15 @@ class BlockPreconditioner:
                 if not each.species.reacts:
                     domain.multiplying(block.bulk, each.storage, each.amount, block.bulk)()
                     self._finish(block, [float(other is each) for other in coupled])
+
+    def _relieves_pressure(self, dt: float) -> bool:
+        """A fast reaction that changes the ions' volume takes up a pressure where it arises."""
+        species, most = self._problem.species, max(each.scale for each in self._coupled)
+        return any(
+            dt * term.speed(most) > _FAST_REACTION
+            for term in self._problem.fluid_reactions
+            if sum(gain * species[n].volume for n, gain in term.gains.items())
+        )
 
     def inspect(self, point: Linearisation) -> None:
         """Raises the error to what any one cell or pore asks for, and readies the residual."""

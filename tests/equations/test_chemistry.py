@@ -175,6 +175,10 @@ def test_random_devices_with_thin_layers_and_sites(seed):
     assert trial(seed, None, reacts=seed > 5, surfaces=True) == "solved"
 
 
+def test_crowded_ions_start_a_run_with_their_pairs_at_rest():
+    assert trial(7030029, "long-steps", reacts=True, surfaces=True) == "solved"
+
+
 @pytest.mark.parametrize("time", [None, {"end": 1e-3}, {"end": 1e-3, "dt": 5e-4}])
 def test_a_weak_acid_needs_only_its_constant(time):
     ions = {"HA": (0, 1.1e-9), "A": (-1, 1.1e-9), "H": (1, 9.3e-9)}
