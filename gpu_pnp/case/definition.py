@@ -1,6 +1,8 @@
 """The case: all tables, checked against each other."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,8 @@ from gpu_pnp.case.parameters import Parameters, unused_parameters
 from gpu_pnp.case.resolve import resolve
 from gpu_pnp.case.schema import Tables
 from gpu_pnp.case.table import EVALUATE, normal_key, salvage
+
+_BUILT: ContextVar[tuple["Case", Model] | None] = ContextVar("built", default=None)
 
 
 class Case(Tables):
@@ -46,8 +50,20 @@ def require_case(case: object) -> None:
         raise CaseError([("", f"Expected a Case, not {type(case).__name__}; see load_case.")])
 
 
+@contextmanager
+def one_model(case: Case) -> Iterator[Model]:
+    """Within the block, `build_model` gives this case the same model. Later its files may change."""
+    scope = _BUILT.set((case, model := build_model(case)))
+    try:
+        yield model
+    finally:
+        _BUILT.reset(scope)
+
+
 def build_model(case: Case) -> Model:
     require_case(case)
+    if (built := _BUILT.get()) and built[0] is case:
+        return built[1]
     faults = Faults()
     model = resolve(case, faults)
     faults.raise_if_any()

@@ -172,6 +172,9 @@ class RateLaw:
         return {n: self.products.get(n, 0) - self.reactants.get(n, 0) for n in every}
 
 
+VARIABLE_ORDER = "variable-order"
+
+
 @dataclass(frozen=True)
 class Schedule:
     """When a run ends, steps and saves."""

@@ -14,6 +14,7 @@ from gpu_pnp.case.equilibria import equilibria
 from gpu_pnp.case.faults import Faults, suggestion
 from gpu_pnp.case.gridspec import resolve_grid
 from gpu_pnp.case.model import (
+    VARIABLE_ORDER,
     AxisSpec,
     Conductor,
     Dielectric,
@@ -327,7 +328,10 @@ def _schedule(case: Tables, convert: Converter) -> Schedule | None:
     ):
         if interval is not None and end > most * interval:
             convert.faults.add(key, f"divides time.end into more than the limit of {most:.0e}.")
-    scheme = case.time.scheme or ("semi-implicit" if dt and not case.reaction else "second-order")
+    with_fixed_steps = "second-order" if case.reaction else "semi-implicit"
+    scheme = case.time.scheme or (with_fixed_steps if dt else VARIABLE_ORDER)
+    if scheme == VARIABLE_ORDER and dt:
+        convert.faults.add("time.dt", "cannot be fixed in the variable-order scheme. Remove either.")
     if scheme == "semi-implicit" and case.reaction:
         problem = 'semi-implicit cannot take reactions. Use "second-order" or "implicit".'
         convert.faults.add("time.scheme", problem)

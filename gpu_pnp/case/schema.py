@@ -156,7 +156,7 @@ class Time(Table):
 
     end: Scalar
     dt: MaybeScalar = None
-    scheme: Annotated[Literal["semi-implicit", "implicit", "second-order"] | None, AnyCase] = None
+    scheme: Annotated[Literal["semi-implicit", "implicit", "second-order", "variable-order"] | None, AnyCase] = None
     tolerance: Annotated[Real, Field(ge=1e-10, le=0.5)] = 1e-3
 
 
@@ -166,7 +166,7 @@ class Solver(Table):
     mean: Annotated[Literal["harmonic", "geometric", "arithmetic", "entropic"], AnyCase] = (
         "entropic"
     )
-    preconditioner: Annotated[Literal["auto", "jacobi", "spectral", "multigrid"], AnyCase] = "auto"
+    preconditioner: Annotated[Literal["auto", "jacobi", "spectral", "multigrid", "direct"], AnyCase] = "auto"
     rtol: Annotated[Real, Field(ge=1e-30, lt=1)] | None = None
     max_iterations: Annotated[Whole, Field(ge=1, le=10**9)] = 10_000
     dtype: Annotated[Literal["float64", "float32"], AnyCase] = "float64"

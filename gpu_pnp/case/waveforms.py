@@ -28,6 +28,7 @@ class Edge(NamedTuple):
 
     time: float
     before: float
+    is_jump: bool = True
 
 
 class Waveform(ABC):
@@ -101,7 +102,10 @@ class PiecewiseLinear(Waveform):
             if gaps.max() <= tolerance * self._range:
                 break
             chosen = int(gaps.argmax())
-        return None if chosen is None else Edge(float(times[chosen]), float(times[chosen]))
+        if chosen is None:
+            return None
+        time = float(times[chosen])
+        return Edge(time, time, bool(self._jumps[numbers[times == time]].any()))
 
 
 class _Searched(Waveform):

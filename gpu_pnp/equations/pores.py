@@ -58,7 +58,7 @@ class PoreConservation(Equation):
 
     def linearise(self, point: Linearisation) -> None:
         problem, rows, coupled = self.problem, point.residual, self._species.coupled
-        if coupled and self.sums:
+        if coupled and (CONTENTS in rows or GAUSS in rows):
             self.amounts = np.array([self.totals(each.amount) for each in coupled])
         if CONTENTS in rows:
             held = [
@@ -111,4 +111,5 @@ class PoreConservation(Equation):
             self._set_gauss(*self.charges_of(flowing, stored), rows)
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
-        return [partial(self._subtract, flowing, stored, rows)] * bool(self.sums)
+        is_wanted = CONTENTS in rows or GAUSS in rows
+        return [partial(self._subtract, flowing, stored, rows)] * is_wanted

@@ -125,7 +125,7 @@ class ReactingPores(Equation):
             )
 
     def linearise(self, point: Linearisation) -> None:
-        if self.sums:
+        if REACTING in point.residual:
             point.residual[REACTING][...] = self.residual(point.state, point.at)
 
     def residual(self, state: State, at: Conditions) -> HostArray:
@@ -243,4 +243,4 @@ class ReactingPores(Equation):
         rows[REACTING][...] = self.rows_of(flowing, stored)
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
-        return [partial(self._subtract, flowing, stored, rows)] * bool(self.sums)
+        return [partial(self._subtract, flowing, stored, rows)] * (REACTING in rows)

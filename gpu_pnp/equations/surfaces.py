@@ -257,21 +257,20 @@ class Surface(SurfaceChemistry):
     def linear_totals(self, state: State) -> HostArray:
         return self.totals(state)[: self.layout.linear]
 
-    def extrapolate(self, out: State, now: State, later: State, factor: float) -> bool:
-        """Sets now + factor (later - now). Returns whether a step could start from that."""
-        tables = table, first, second = [each.surfaces[self.index] for each in (out, now, later)]
-        table[...] = first + factor * (second - first)
+    def can_start_from(self, start: State, last: State) -> bool:
+        """Returns whether a step could begin at `start`, which is extrapolated from `last`."""
+        tables = [each.surfaces[self.index] for each in (start, last, last)]
         layout = self.layout
         rows = [layout.unknowns + n for n in range(layout.ions, layout.species)]
-        calls = [self.step_error(row, tables[::-1], 1.0) for row in rows]
-        found = np.array(self._domain.measure_all(calls)).reshape(-1, 3)
-        if found[:, 2].max(initial=0.0) > _ROUNDING * found[:, 1].max(initial=0.0):
-            return False
+        if found := self._domain.measure_all([self.step_error(n, tables[::-1], 1.0) for n in rows]):
+            _, most, deficit = np.max(found, axis=0)
+            if deficit > _ROUNDING * most:
+                return False
         # A fast reaction empties a node at once, and then more would be taken than it ever had.
         rows = list(range(layout.ions * self.is_thin))
         calls = [self.step_error(row, each, 1.0) for row in rows for each in (tables[::-1], tables)]
-        pairs = np.array(self._domain.measure_all(calls)).reshape(-1, 2, 3)
-        return not (pairs[:, 0, 2] > _OVERDRAWN * pairs[:, 1, 1]).any()
+        found = self._domain.measure_all(calls)
+        return all(new[2] <= _OVERDRAWN * old[1] for new, old in zip(found[::2], found[1::2], strict=True))
 
     def step_error(self, row: int, tables: Sequence[Array], fraction: float) -> Call:
         """Returns the call of `node_step_error` for one row of three states' tables."""
@@ -279,17 +278,17 @@ class Surface(SurfaceChemistry):
         given |= {"nodes": self.nodes.count, "row": row, "given": self._arguments["given"]}
         return Call("node_step_error", given | {"fraction": fraction}, self.nodes.box)
 
-    def as_fields(self, state: State) -> list[Array]:
-        """Returns a new field for each row of the state's table, as a checkpoint stores it."""
-        table, fields = state.surfaces[self.index], []
+    def as_fields(self, table: Array) -> list[Array]:
+        """Returns a new field for each row of a state's table, as a checkpoint stores it."""
+        fields = []
         for row in range(len(table)):
             fields.append(self._domain.field())
             in_turn(self.nodes.scattering(table, np.eye(len(table))[row], fields[-1]))()
         return fields
 
-    def take_from(self, fields: Sequence[Array], state: State) -> None:
+    def take_from(self, fields: Sequence[Array], table: Array) -> None:
         for row, field in enumerate(fields):
-            self._beside.gathering(field, state.surfaces[self.index], row)()
+            self._beside.gathering(field, table, row)()
 
     # ---- Changes
 

@@ -60,10 +60,9 @@ class System:
 
     @contextmanager
     def linearised(
-        self, state: State, at: Conditions, more: Sequence[Block] = (), regularisation: float = 0.0
+        self, state: State, at: Conditions, blocks: Sequence[Block], regularisation: float = 0.0
     ) -> Iterator[Linearisation]:
-        """The residual lies in work arrays. `more` names optional rows that a solver wants."""
-        blocks = [*self.rows, *more]
+        """The residual lies in work arrays. It has the `unknowns`' rows, and any others of `blocks`."""
         count = sum(each.shape is None for each in blocks)
         with self.problem.transport.idle(), self.domain.work.borrow(count) as arrays:
             point = Linearisation(state, at, Vector.of(blocks, iter(arrays)), regularisation)

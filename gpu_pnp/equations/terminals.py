@@ -25,6 +25,7 @@ from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
 
 SPREAD = "spread of the row"
+UNRESOLVED = 0.25  # of a row's noise. A residual below it asks for no rise.
 
 
 def conducting_terminals(model: Model) -> set[int]:

@@ -37,7 +37,7 @@ class TransportSolvers:
 
     def choose(self, species: GridSpecies, dt: float, energy_range: float) -> str:
         """The choice rests on the problem alone, never on timings, so that runs repeat exactly."""
-        if self._asked != "auto":
+        if self._asked not in ("auto", "direct"):
             return self._asked
         if sum(n > 1 for n in self._domain.cells) <= 1:
             return "multigrid"  # on a line it is a direct solve

@@ -74,8 +74,8 @@ class SteadyState(Solution):
         return self._unset_potentials() + self._unseen_currents()
 
     def _unset_potentials(self) -> list[str]:
-        model, border = self.problem.model, self.solver.coupled.border
-        pairs = zip(model.currents, border.uncertainties if border else (), strict=True)
+        model = self.problem.model
+        pairs = zip(model.currents, self.solver.coupled.uncertainties, strict=True)
         remedy = self.remedy("Give it a potential, or a path that passes more current.")
         return [
             f"The potential of {model.terminals[slot]} is uncertain by at least "

@@ -18,14 +18,13 @@ import numpy as np
 from gpu_pnp.backends.base import Array, HostArray, in_turn
 from gpu_pnp.equations.equation import LONGEST_STEP, Linearisation
 from gpu_pnp.equations.system import System
-from gpu_pnp.equations.terminals import SPREAD, TerminalCurrents
+from gpu_pnp.equations.terminals import SPREAD, UNRESOLVED, TerminalCurrents
 from gpu_pnp.equations.vector import TERMINALS, Block, Vector
 from gpu_pnp.solvers.krylov import TIGHTEST_FORCING, KrylovSolver
 
 _LOOSEST_FORCING = 0.3
 _MOST_REFINEMENTS = 8  # of a response. Each gains two to four digits.
 _STALE = 10  # times the forcing term; how far the state may move, in kT, before a refinement
-_UNRESOLVED = 0.25  # of a row's noise. A residual below it asks for no rise.
 
 
 @dataclass
@@ -73,7 +72,7 @@ class BorderedSolver(KrylovSolver):
     def uncertainties(self) -> HostArray:
         """How far round-off leaves each potential open, in kT. It is infinite if it is not set."""
         impedances = abs(np.diag(self.memory.impedances))
-        noise = _UNRESOLVED * self._terminals.noise[self._slots]
+        noise = UNRESOLVED * self._terminals.noise[self._slots]
         return np.where(impedances > 0, impedances * noise, np.inf)
 
     def _terminal_rows(self, change: Vector | None = None) -> HostArray:
@@ -119,7 +118,7 @@ class BorderedSolver(KrylovSolver):
 
     def _rises(self, rows: HostArray) -> HostArray:
         """Returns them in the potential's unit of error."""
-        rows = rows * (abs(rows) > _UNRESOLVED * self._terminals.noise[self._slots])
+        rows = rows * (abs(rows) > UNRESOLVED * self._terminals.noise[self._slots])
         return np.asarray(self.memory.impedances @ rows / self._point.unit)
 
     @contextmanager

@@ -12,6 +12,7 @@ class Patience(NamedTuple):
     most: int = 40  # iterations in all
     stalled: int = 8  # iterations in a row that neither halve the error nor take a long step
     strayed: float = math.inf  # iterations that end with a larger error than the first
+    is_hasty: bool = False  # Whether the caller has a better remedy than another linear solver.
 
 
 class ConvergenceTest:

@@ -6,13 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from gpu_pnp.backends.base import HostArray
 from gpu_pnp.equations.flows import Flows
 from gpu_pnp.equations.ledger import Ledger
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.system import System
+from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.solvers.bordered import BorderedSolver
 from gpu_pnp.solvers.convergence import ConvergenceTest, Patience
+from gpu_pnp.solvers.direct import DirectSolver, takes_direct_solves
 from gpu_pnp.solvers.krylov import KrylovSolver
 from gpu_pnp.solvers.newton import Newton
 from gpu_pnp.solvers.projection import Projection
@@ -31,6 +34,7 @@ class CoupledSolver:
         self.iterations = 0  # of every linear solve so far; a multigrid cycle counts as one
         self.newton_iterations, self.was_easy = 0, True
         self.observer: Observer | None = None
+        self._was_direct = False
 
     @cached_property
     def system(self) -> System:
@@ -41,8 +45,22 @@ class CoupledSolver:
         terminals = self.system.terminals
         return BorderedSolver(self.system, terminals) if terminals else KrylovSolver(self.system)
 
+    @cached_property
+    def _direct(self) -> DirectSolver | None:
+        return DirectSolver(self.system) if takes_direct_solves(self.system) else None
+
+    @cached_property
+    def _guess(self) -> State:
+        return self._problem.new_state()
+
+    @property
+    def uncertainties(self) -> HostArray:
+        """How far round-off has left the potential of each terminal with a given current open."""
+        last = self._direct if self._was_direct else self.border
+        return last.uncertainties if last and self._problem.model.currents else np.zeros(0)
+
     def release_memory(self) -> None:
-        for name in ("system", "_linear"):
+        for name in ("system", "_linear", "_direct"):
             vars(self).pop(name, None)
         gc.collect()  # Their parts refer to each other.
 
@@ -57,18 +75,20 @@ class CoupledSolver:
         if self.observer is not None:
             self.observer(error)
 
-    def solve(
-        self, state: State, at: Conditions, tolerance: float, patience: Patience | None = None
+    def _iterate(
+        self,
+        linear: KrylovSolver | DirectSolver,
+        state: State,
+        at: Conditions,
+        tolerance: float,
+        patience: Patience,
+        is_cold: bool,
     ) -> Flows:
-        """`state` holds the guess, and then the answer. `tolerance` is in kT; 0 is the finest."""
-        problem, system, linear = self._problem, self.system, self._linear
-        is_cold, cycles = at.is_steady and not self.newton_iterations, linear.cycles
-        projection = Projection(
-            system, state, at, max(tolerance, problem.tolerances.newton), is_cold
-        )
-        test = ConvergenceTest("the nonlinear iteration", patience or PATIENCE)
+        finest, cycles = self._problem.tolerances.newton, linear.cycles
+        projection = Projection(self.system, state, at, max(tolerance, finest), is_cold)
+        test = ConvergenceTest("the nonlinear iteration", patience)
         try:
-            point = Newton(system, linear).solve(
+            point = Newton(self.system, linear).solve(
                 state, at, tolerance, projection, test, self._observe
             )
             flows = projection.finish(point)
@@ -78,6 +98,26 @@ class CoupledSolver:
         finally:
             self.iterations += projection.iterations + linear.cycles - cycles
         self.was_easy = test.iterations <= _EASY
+        return flows
+
+    def solve(
+        self, state: State, at: Conditions, tolerance: float, patience: Patience | None = None
+    ) -> Flows:
+        """`state` holds the guess, and then the answer. `tolerance` is in kT; 0 is the finest."""
+        problem, flows = self._problem, None
+        is_cold, patience = at.is_steady and not self.newton_iterations, patience or PATIENCE
+        if direct := self._direct:
+            direct.tolerance = tolerance
+            self._guess.copy_from(state)
+            try:
+                flows = self._iterate(direct, state, at, tolerance, patience, is_cold)
+            except SolverError as error:
+                # The iterative solver's steps are milder, and lose no digits in a pivot.
+                if isinstance(error, NoSolution) or patience.is_hasty:
+                    raise
+                state.copy_from(self._guess)
+        self._was_direct = flows is not None
+        flows = flows or self._iterate(self._linear, state, at, tolerance, patience, is_cold)
         state.gained = at.gained if isinstance(at.gained, np.ndarray) else None
         if self._moves_potential:
             if not problem.model.grounded:

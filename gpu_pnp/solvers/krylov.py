@@ -30,8 +30,8 @@ class KrylovSolver:
         self._gmres = Gmres(system.domain, parts * len(self._blocks))
         self.cycles = 0  # of multigrid, so far
 
-    def optional_rows(self, at: Conditions) -> Sequence[Block]:
-        return self._preconditioner.optional_rows(at)
+    def rows(self, at: Conditions) -> Sequence[Block]:
+        return [*self._system.rows, *self._preconditioner.optional_rows(at)]
 
     def forget(self) -> None:
         """Drops what it has learnt from earlier solves, since the last one has failed."""

@@ -19,7 +19,8 @@ _LOOSEST_FORCING = 0.03  # With more, Newton's method wanders.
 class LinearSolver(Protocol):
     """Solves J step = residual."""
 
-    def optional_rows(self, at: Conditions) -> Sequence[Block]: ...
+    def rows(self, at: Conditions) -> Sequence[Block]:
+        """Returns those that it wants in the residual."""
 
     def prepare(self, point: Linearisation) -> AbstractContextManager[Vector]:
         """Gives an estimate of the step, and raises `point.error` to its size."""
@@ -59,7 +60,7 @@ class Newton:
         while True:
             preconditioner.apply(step)
             regularisation = min(max(test.error, TIGHTEST_FORCING), 1.0)
-            with system.linearised(state, at, linear.optional_rows(at), regularisation) as point:
+            with system.linearised(state, at, linear.rows(at), regularisation) as point:
                 with linear.prepare(point) as estimate:
                     aim, excess = self._aim(point, estimate, tolerance, preconditioner, test)
                     is_accepted = test.accepts(point.error, aim, excess)

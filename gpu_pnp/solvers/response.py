@@ -126,7 +126,7 @@ class Response(KrylovSolver):
         state = self._state.with_own_surfaces()
         for surface in system.problem.surfaces:
             surface.solve_for_sine_wave(state, at)
-        with system.linearised(state, at, self.optional_rows(at)) as point:
+        with system.linearised(state, at, self.rows(at)) as point:
             self._preconditioner.refresh(point)
             with self._workspace(point):
                 columns, errors = zip(*map(self._admittances, slots), strict=True)

@@ -1,16 +1,19 @@
 """Where steps end: on a fixed grid of times, or where an error estimate allows."""
 
 import math
+from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.faults import CaseError
 from gpu_pnp.case.model import Schedule
-from gpu_pnp.case.waveforms import SAME_INSTANT
+from gpu_pnp.case.waveforms import SAME_INSTANT, Edge
 from gpu_pnp.equations.diagnostics import Diagnostics
+from gpu_pnp.equations.flows import Flows
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.grid.domain import Call
@@ -30,6 +33,10 @@ class Plan(NamedTuple):
     end: float
     dt: float
     forced_at: float  # when it takes the case's values: at its end, or just before a jump there
+    is_edge: bool = False  # whether it ends on a jump or a corner
+    is_jump: bool = False
+    is_cut_short: bool = False  # whether it ends on an edge, a save or the end
+    precedes_landing: bool = False
 
 
 def next_multiple(time: float, interval: float) -> float:
@@ -50,7 +57,7 @@ def fixed_step(schedule: Schedule, edges: Edges, dt: float, time: float) -> Plan
     end, stop = next_multiple(time + _SAME_TIME * dt, dt), next_stop(schedule, time)
     if stop <= end + _SAME_TIME * dt:
         end = stop
-    end, forced_at = edges.first(time, end, end) or (end, end)
+    end, forced_at, _ = edges.first(time, end, end) or Edge(end, end)
     whole = abs(end - time - dt) <= 8 * math.ulp(end)
     return Plan(end, dt if whole else end - time, forced_at)
 
@@ -68,14 +75,11 @@ class ControlMemory:
     first: list[float] = field(default_factory=list)  # with reactions, the mean c at the start
 
 
-class StepControl:
+class StepControl(ABC):
     """Chooses dt so that the estimated error of a step meets the tolerance."""
 
-    def __init__(
-        self, problem: Problem, schedule: Schedule, scheme: TwoStage, edges: Edges
-    ) -> None:
-        self._problem, self._schedule, self._scheme = problem, schedule, scheme
-        self._edges = edges
+    def __init__(self, problem: Problem, schedule: Schedule, edges: Edges) -> None:
+        self._problem, self._schedule, self._edges = problem, schedule, edges
         self._noise_floor = 1e-6 + problem.tolerances.step_noise / schedule.tolerance
         self._capacitances = {
             each.slot: problem.mesh.integral(each.capacitance)
@@ -86,10 +90,9 @@ class StepControl:
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
         problem = self._problem
-        scales = problem.relaxation_time(now, time), problem.cell_diffusion_time
         zeros = [0.0] * len(problem.species)
-        self.memory = ControlMemory(0.1 * min(*scales, self._schedule.end or 1.0), zeros, zeros)
-        typical, spread = self._scales(found)
+        self.memory = ControlMemory(self.shortest_scale(now, time), zeros, zeros)
+        typical, spread = self.scales(found)
         self.memory.first = list(typical) if problem.reactions else []
         # The potential foretells how far c will move, so the first faint stirrings can be hurried.
         potential = problem.domain.statistics(now.potential)
@@ -108,6 +111,11 @@ class StepControl:
                 typical[index] = expected[index] = _PREDICTED_SHARE * scarcest
         self.memory.typical, self.memory.spread = typical, np.maximum(spread, expected).tolist()
 
+    def shortest_scale(self, now: State, time: float) -> float:
+        """Returns a step within which nothing in the fluid moves far."""
+        scales = self._problem.relaxation_time(now, time), self._problem.cell_diffusion_time
+        return 0.1 * min(*scales, self._schedule.end or 1.0)
+
     def _swing(self, time: float) -> float:
         """Returns the most that a terminal's potential is seen to change over the run."""
         terminals, seen = self._problem.terminals, []
@@ -121,20 +129,26 @@ class StepControl:
         schedule, dt = self._schedule, self.memory.dt
         if self._problem.model.timed_keys and schedule.end:
             dt = min(dt, schedule.end / _FEWEST_STEPS_WHEN_DRIVEN)
-        if schedule.scheme == "semi-implicit":
-            dt = min(dt, self._problem.relaxation_time(now, time) / self._scheme.fraction)
-        plan = self._towards_next_stop(time, dt)
+        plan = self._towards_next_stop(time, min(dt, self._stable_step(now, time)))
         for _ in range(_MOST_HALVINGS):
             if not self._edges.hide_a_pulse(time, plan.forced_at):
                 break
             plan = self._towards_next_stop(time, plan.dt / 2)
         return plan
 
+    def _stable_step(self, now: State, time: float) -> float:
+        return math.inf
+
+    def shorten(self, now: State, time: float, dt: float) -> None:
+        """Follows a step of dt whose solve has failed."""
+        self.memory.dt = dt / 5
+
     def _towards_next_stop(self, time: float, dt: float) -> Plan:
         stop = next_stop(self._schedule, time)
-        stop, forced_at = self._edges.first(time, min(stop, time + 2 * dt), stop) or (stop, stop)
+        edge = self._edges.first(time, min(stop, time + 2 * dt), stop)
+        stop, forced_at, is_jump = edge or Edge(stop, stop, False)
         if stop - time <= 1.05 * dt:
-            return Plan(stop, stop - time, forced_at)
+            return Plan(stop, stop - time, forced_at, bool(edge), is_jump, is_cut_short=True)
         dt = min(dt, (stop - time) / 2)  # two even steps, not a long one and a sliver
         return Plan(time + dt, dt, time + dt)
 
@@ -153,7 +167,7 @@ class StepControl:
             return min(tolerance, 1e-3 * memory.potential_change)
         return tolerance
 
-    def _scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
+    def scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
         volume = self._problem.mesh.integral(self._problem.geometry.fluid_volume)
         typical = np.maximum(self.memory.typical, found.mass / volume)
         spread = np.maximum(self.memory.spread, found.most - found.least)
@@ -161,74 +175,109 @@ class StepControl:
             spread = np.maximum(spread, abs(found.mass / volume - self.memory.first))
         return typical.tolist(), spread.tolist()
 
-    def _layer_error(
-        self, before: Diagnostics, found: Diagnostics
-    ) -> tuple[float, list[list[float]]]:
-        """A capacitance charges with next to no change of c. Also returns the new `drops`."""
-        if not (capacitances := self._capacitances):
-            return 0.0, []
-        start, middle, end = (
-            charges[list(capacitances)] / list(capacitances.values())
-            for charges in (before.charge, self._scheme.middle_charges, found.charge)
-        )
+    def allowances(self, found: Diagnostics) -> dict[str, dict[str, float]]:
+        """Returns what each species' errors count against; see `step_error`.
+
+        That is c itself, but also the range of c, so that a small signal is followed as closely as
+        a large one.
+        """
+        return {
+            each.block: {"typical": usual, "most": span + self._noise_floor * usual}
+            for each, usual, span in zip(self._problem.species, *self.scales(found), strict=True)
+            if usual > 0
+        }
+
+    def _drops(self, before: Diagnostics, found: Diagnostics) -> HostArray:
+        """Returns the potential across each capacitance: its least, its most and its last."""
+        slots, capacitances = list(self._capacitances), list(self._capacitances.values())
+        start, end = (each.charge[slots] / capacitances for each in (before, found))
         seen = np.array([start, end, *self.memory.drops])
-        least, most = seen.min(axis=0), seen.max(axis=0)
-        bend = abs(end - start - (middle - start) / self._scheme.fraction).max()
+        return np.array([seen.min(axis=0), seen.max(axis=0), end])
+
+    def layer_error(self, bend: HostArray, before: Diagnostics, found: Diagnostics) -> float:
+        """A capacitance charges with next to no change of c. `bend` is each charge's error."""
+        if not (capacitances := self._capacitances):
+            return 0.0
+        least, most, end = self._drops(before, found)
         pending = _PREDICTED_SHARE * self._change_of_potential(found)
         signal = max((most - least).max(), pending) + self._noise_floor * (1 + abs(end).max())
-        return float(bend / signal), [least.tolist(), most.tolist()]
+        return max(abs(float(bend[slot])) / each for slot, each in capacitances.items()) / float(signal)
 
-    def _surface_error(self, now: State, target: State) -> float:
+    def surface_error(self, start: State, middle: State, end: State, fraction: float) -> float:
         """A surface species counts against the largest amount of any."""
-        scheme, calls = self._scheme, []
-        for surface in self._problem.surfaces:
-            tables = [each.surfaces[surface.index] for each in (now, scheme.middle, target)]
-            for n in range(surface.layout.ions, surface.layout.species):
-                calls.append(
-                    surface.step_error(surface.layout.unknowns + n, tables, scheme.fraction)
-                )
-        found = np.reshape(self._problem.domain.measure_all(calls), (-1, 3))
-        return float(found[:, 0].max(initial=0.0) / max(found[:, 1].max(initial=0.0), 1e-300))
+        calls = [
+            surface.step_error(
+                surface.layout.unknowns + n,
+                [each.surfaces[surface.index] for each in (start, middle, end)],
+                fraction,
+            )
+            for surface in self._problem.surfaces
+            for n in range(surface.layout.ions, surface.layout.species)
+        ]
+        if not calls:
+            return 0.0
+        bends, amounts, _ = np.max(self._problem.domain.measure_all(calls), axis=0)
+        return float(bends / max(amounts, 1e-300))
+
+    def largest_error(self, in_cells: float, on_surfaces: float, now: State, dt: float) -> float:
+        """The field's own share of a charge jumps with the potential, so short steps pass."""
+        if on_surfaces <= in_cells:
+            return in_cells
+        fastest = self._problem.relaxation_time(now, 0.0)
+        return max(in_cells, min(on_surfaces, self._schedule.tolerance * (dt / fastest) ** 2))
 
     def _change_of_potential(self, found: Diagnostics) -> float:
         return found.potential_change / math.sqrt(self._problem.domain.total_cells)
 
-    def judge(
-        self, now: State, target: State, dt: float, before: Diagnostics, found: Diagnostics
-    ) -> bool:
-        """Returns whether the step stands. Either way, this sets the next one's length.
+    def accept(self, factor: float, dt: float, before: Diagnostics, found: Diagnostics) -> None:
+        """Takes in a step of dt. The next may be longer by `factor`."""
+        # A step cut short by a save says little against the length that was planned.
+        planned = self.memory.dt if factor >= 1 else 0.0
+        drops = self._drops(before, found)[:2].tolist() if self._capacitances else []
+        change, first = self._change_of_potential(found), self.memory.first
+        self.memory = ControlMemory(max(factor * dt, planned), *self.scales(found), change, drops, first)
 
-        Errors count against c itself, but also against the range of c, so that a small signal
-        is followed as closely as a large one.
-        """
-        typical, spread = self._scales(found)
-        paths = zip(now.densities, self._scheme.middle.densities, target.densities, strict=True)
-        geometry = self._problem.geometry
+    @abstractmethod
+    def judge(
+        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics, flows: Flows
+    ) -> bool:
+        """Returns whether the step stands. Either way, this sets the next one's length."""
+
+
+class TwoStageControl(StepControl):
+    """The bend in the path through a step's two stages estimates its error."""
+
+    def __init__(
+        self, problem: Problem, schedule: Schedule, scheme: TwoStage, edges: Edges
+    ) -> None:
+        super().__init__(problem, schedule, edges)
+        self._scheme = scheme
+
+    def _stable_step(self, now: State, time: float) -> float:
+        if self._schedule.scheme != "semi-implicit":
+            return math.inf
+        return self._problem.relaxation_time(now, time) / self._scheme.fraction
+
+    def judge(
+        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics, flows: Flows
+    ) -> bool:
+        middle, fraction, geometry = self._scheme.middle, self._scheme.fraction, self._problem.geometry
+        given = {"fluid": geometry.fluid, "inverse_volume": geometry.measures.inverse_volumes}
         calls = [
             Call(
                 "step_error",
-                {"start": a, "middle": b, "end": c, "fraction": self._scheme.fraction}
-                | {"fluid": geometry.fluid, "inverse_volume": geometry.measures.inverse_volumes}
-                | {"typical": usual, "most": span + self._noise_floor * usual},
+                {"start": now[name], "middle": middle[name], "end": target[name]}
+                | {"fraction": fraction, **given, **allowance},
             )
-            for (a, b, c), usual, span in zip(paths, typical, spread, strict=True)
-            if usual > 0
+            for name, allowance in self.allowances(found).items()
         ]
         error = max((each[0] for each in self._problem.domain.measure_all(calls)), default=0.0)
-        layer_error, drops = self._layer_error(before, found)
-        layer_error = max(layer_error, self._surface_error(now, target))
-        if layer_error > error:  # the field's own share of a charge jumps with the potential
-            fastest = self._problem.relaxation_time(now, 0.0)
-            error = max(error, min(layer_error, self._schedule.tolerance * (dt / fastest) ** 2))
-        ratio = error / self._schedule.tolerance
+        bend = found.charge - before.charge - (self._scheme.middle_charges - before.charge) / fraction
+        others = self.layer_error(bend, before, found), self.surface_error(now, middle, target, fraction)
+        ratio = self.largest_error(error, max(others), now, plan.dt) / self._schedule.tolerance
         factor = min(max(0.85 / math.sqrt(max(ratio, 1e-12)), 0.1), 5.0)
         if ratio > 1:
-            self.memory.dt = factor * dt
+            self.memory.dt = factor * plan.dt
             return False
-        # A step cut short by a save says little against the length that was planned.
-        planned = self.memory.dt if factor >= 1 else 0.0
-        change = self._change_of_potential(found)
-        self.memory = ControlMemory(
-            max(factor * dt, planned), typical, spread, change, drops, self.memory.first
-        )
+        self.accept(factor, plan.dt, before, found)
         return True

@@ -37,7 +37,8 @@ class Edges:
         if not (edges := sorted(filter(None, found))):
             return None
         first = stop if is_same_instant(edges[0].time, stop) else edges[0].time
-        return Edge(first, min(first, *(each.before for each in edges)))
+        is_jump = any(each.is_jump and is_same_instant(each.time, first) for each in edges)
+        return Edge(first, min(first, *(each.before for each in edges)), is_jump)
 
     def hide_a_pulse(self, time: float, end: float) -> bool:
         start = time + SAME_INSTANT * end

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_pnp.backends.base import Array
-from gpu_pnp.case.model import Schedule
+from gpu_pnp.case.model import VARIABLE_ORDER, Schedule
 from gpu_pnp.equations.depletion import require_ions_at_walls, require_supply
 from gpu_pnp.equations.diagnostics import Diagnostics, Report, diagnose
 from gpu_pnp.equations.fluxes import require_finite
@@ -19,13 +19,18 @@ from gpu_pnp.equations.terminals import beyond_limiting_current
 from gpu_pnp.equations.vector import TERMINALS
 from gpu_pnp.errors import Breakdown, NoSolution, SolverError
 from gpu_pnp.solvers.bordered import BorderMemory
+from gpu_pnp.solvers.convergence import Patience
 from gpu_pnp.solvers.coupled import CoupledSolver
 from gpu_pnp.solvers.superposition import FieldSolver
-from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, fixed_step
+from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, TwoStageControl, fixed_step
 from gpu_pnp.stepping.edges import Edges
-from gpu_pnp.stepping.schemes import Implicit, Interval, Outcome, SecondOrder, TwoStage, make_scheme
+from gpu_pnp.stepping.multistep import Multistep
+from gpu_pnp.stepping.order_control import OrderControl, OrderMemory
+from gpu_pnp.stepping.schemes import Implicit, Interval, Outcome, Scheme, SecondOrder, TwoStage, make_scheme
 
 _MOST_RETRIES = 30
+# A long step is soon given up for a shorter one, the first few times.
+_HASTY, _HASTY_TRIES = Patience(most=25, stalled=4, is_hasty=True), 3
 _NO_TIME = 1e-9  # of the shortest time scale
 _SHORTEST_STEP = 1e-13  # as a share of the time reached
 
@@ -48,16 +53,21 @@ class Integrator:
         if any(law.is_at_rest for law in problem.model.reactions):
             self._bring_to_rest()
         find_first_rates(problem, self.now)
-        self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
+        self._edges = edges = Edges(problem.model, schedule)
         self.control: StepControl | None = None
+        if schedule.scheme == VARIABLE_ORDER:
+            self.scheme: Scheme = Multistep(Implicit(problem, self.solver))
+            self.control = OrderControl(problem, schedule, self.scheme, edges)
+        else:
+            self.scheme = make_scheme(schedule.scheme, problem, self.solver, schedule.dt is None)
+            if schedule.dt is None and isinstance(self.scheme, TwoStage):
+                self.control = TwoStageControl(problem, schedule, self.scheme, edges)
         self.report: Report
         self.steps = 0
         self.last_dt = 0.0  # It is zero when `before` holds no earlier state.
-        self._edges = Edges(problem.model, schedule)
         self.forced_at = 0.0  # when `now` took the case's values; see `Plan`
         self._restart(0.0)
-        if schedule.dt is None and isinstance(self.scheme, TwoStage):
-            self.control = StepControl(problem, schedule, self.scheme, self._edges)
+        if self.control:
             self.control.start(self.now, 0.0, self.report.diagnostics)
 
     def _bring_to_rest(self) -> None:
@@ -79,9 +89,10 @@ class Integrator:
     @property
     def fields(self) -> list[Array]:
         """These and the `scalars` are all that the next step depends on."""
-        return self._cell_fields + [
-            field for each in self.problem.surfaces for field in each.as_fields(self.now)
-        ]
+        pairs = zip(self.problem.surfaces, self.now.surfaces, strict=True)
+        nodes = [field for each, table in pairs for field in each.as_fields(table)]
+        earlier = self.scheme.history.fields if isinstance(self.scheme, Multistep) else []
+        return self._cell_fields + nodes + earlier
 
     @property
     def scalars(self) -> dict[str, Any]:
@@ -101,6 +112,8 @@ class Integrator:
             rare["has_nodes"] = True
         if border := self.solver.border:
             rare["responses"] = asdict(border.memory)
+        if isinstance(self.control, OrderControl):
+            rare["history"] = self.control.history.scalars | {"orders": asdict(self.control.orders)}
         return rare | {
             "charging": np.asarray(self.report.charging).tolist(),
             "time": self.report.time,
@@ -118,10 +131,16 @@ class Integrator:
         if border := self.solver.border:
             border.memory = BorderMemory(**scalars.get("responses", {}))
         surfaces = self.problem.surfaces * scalars.get("has_nodes", False)
-        rows = [each.as_fields(self.now) for each in surfaces]
-        load(self._cell_fields + [field for each in rows for field in each])
-        for surface, fields in zip(surfaces, rows, strict=True):
-            surface.take_from(fields, self.now)
+        pairs = zip(surfaces, self.now.surfaces, strict=False)
+        nodes = [(each, table, each.as_fields(table)) for each, table in pairs]
+        fields = self._cell_fields + [field for *_, rows in nodes for field in rows]
+        if isinstance(self.control, OrderControl) and (history := scalars.get("history")):
+            self.control.orders = OrderMemory(**history["orders"])
+            earlier, their_nodes = self.control.history.restoring(history)
+            fields, nodes = fields + earlier, nodes + their_nodes
+        load(fields)
+        for surface, table, rows in nodes:
+            surface.take_from(rows, table)
         self.now.gained = np.array(scalars["gained"]) if "gained" in scalars else None
         if slots := list(self.problem.model.currents):
             self.now[TERMINALS][slots] = scalars["levels"]
@@ -199,6 +218,9 @@ class Integrator:
         if isinstance(scheme, SecondOrder) and not outcome.first_order and self.energy_rose(found):
             outcome = scheme.finish_first_order(now, target, interval)
             found = diagnose(self.problem, target, now, interval.end)
+        if isinstance(scheme, Multistep) and scheme.order > 1 and self.energy_rose(found):
+            scheme.wanted = 1
+            return self._attempt(interval)
         return outcome, found
 
     def energy_rose(self, found: Diagnostics) -> bool:
@@ -207,21 +229,25 @@ class Integrator:
 
     def _automatic(self, control: StepControl, time: float) -> tuple[Plan, Outcome, Diagnostics]:
         cause = SolverError("its error stays above time.tolerance. Raise that, or set time.dt.")
+        failures = 0
         for _ in range(_MOST_RETRIES):
-            _, dt, end = plan = control.propose(self.now, time)
+            _, dt, end, *_ = plan = control.propose(self.now, time)
             if control.memory.dt <= _SHORTEST_STEP * time:
                 break
             interval = Interval(
                 self.forced_at, end, dt, self._extrapolation(dt), control.nonlinear_tolerance, True
             )
+            if isinstance(control, OrderControl) and failures < _HASTY_TRIES:
+                interval = replace(interval, patience=_HASTY)
             try:
                 outcome, found = self._attempt(interval)
             except NoSolution:
                 raise
             except SolverError as error:
-                cause, control.memory.dt = type(error)(str(error)), dt / 5  # This frees its frames.
+                cause, failures = type(error)(str(error)), failures + 1  # This frees its frames.
+                control.shorten(self.now, time, dt)
                 continue
-            if control.judge(self.now, self.before, dt, self.report.diagnostics, found):
+            if control.judge(self.now, self.before, plan, self.report.diagnostics, found, outcome.flows):
                 return plan, outcome, found
         shown = self.problem.model.show(dt, "time")
         raise type(cause)(f"no step succeeds, down to dt = {shown}: {cause}")

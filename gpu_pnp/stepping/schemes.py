@@ -17,6 +17,7 @@ from gpu_pnp.equations.transport import Guess
 from gpu_pnp.equations.vector import POTENTIAL, TERMINALS
 from gpu_pnp.errors import NoSolution, SolverError
 from gpu_pnp.solvers.continuation import Continuation, Strides
+from gpu_pnp.solvers.convergence import Patience
 from gpu_pnp.solvers.coupled import CoupledSolver
 from gpu_pnp.solvers.rest_potential import start_from_rest
 from gpu_pnp.solvers.superposition import FieldSolver
@@ -34,6 +35,7 @@ class Interval:
     extrapolation: float = 0.0  # how far to extrapolate the starting guess
     tolerance: float = 0.0  # of a nonlinear solve, in kT
     can_shrink: bool = False  # whether a failure is simply retried with a shorter step
+    patience: Patience | None = None
 
     def first(self, fraction: float) -> "Interval":
         dt, extrapolation = fraction * self.dt, fraction * self.extrapolation
@@ -116,7 +118,8 @@ class Implicit(Scheme):
             at = self.solver.ledger.step(start, interval.end, share * interval.dt)
             if interval.start == 0 and share == 1 and (terminals := self.solver.system.terminals):
                 start_from_rest(terminals, target, at)
-            self._flows = self.solver.solve(target, at, interval.tolerance if share == 1 else ROUGH)
+            tolerance = interval.tolerance if share == 1 else ROUGH
+            self._flows = self.solver.solve(target, at, tolerance, interval.patience)
             return 30.0 if self.solver.was_easy else 4.0
 
         try:
@@ -197,9 +200,10 @@ class SecondOrder(TwoStage):
                 return self.finish_first_order(now, target, interval)
             if kept > signed:  # Only the solver's own noise was negative.
                 problem.domain.combine(out, (signed / kept, out))
-        for surface in problem.surfaces:
-            if not surface.extrapolate(start, now, self.middle, factor):
-                return self.finish_first_order(now, target, interval)
+        for table, old, new in zip(start.surfaces, now.surfaces, self.middle.surfaces, strict=True):
+            table[...] = old + factor * (new - old)
+        if not all(each.can_start_from(start, self.middle) for each in problem.surfaces):
+            return self.finish_first_order(now, target, interval)
         first, second = (self.solver.ledger.gained(each) for each in (now, self.middle))
         start.gained = first + factor * (second - first)
         start.charges = now.charges + factor * (self.middle.charges - now.charges)

@@ -2,7 +2,7 @@
 
 import errno
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +16,11 @@ from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
 from gpu_pnp.simulation.solution import warn
-from gpu_pnp.store.checkpoint import FOLDERS, load_fields
+from gpu_pnp.store.backlog import Backlog
+from gpu_pnp.store.checkpoint import FOLDERS, Saving, load_fields
 from gpu_pnp.store.flushing import flush
 from gpu_pnp.store.layout import VARIABLE_NAMES
-from gpu_pnp.store.zarr_store import COMMIT_FILE, FORMAT, committed_attributes, remove, write_json
+from gpu_pnp.store.zarr_store import COMMIT_FILE, FORMAT, Store, Variable, committed_attributes, remove, write_json
 
 _LOCK = ".lock"
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP
@@ -49,6 +50,24 @@ class Folder:
     def load_checkpoint(self, domain: Domain, fields: Sequence[Array]) -> None:
         assert self.progress is not None
         load_fields(self.path, self.progress["folder"], domain, fields)
+
+    def open_store(
+        self,
+        variables: Mapping[str, Variable],
+        sizes: Mapping[str, int],
+        growing: tuple[str, ...] = (),
+        backlog: Backlog | None = None,
+    ) -> Store:
+        return Store(self.path, self.ranks, variables, sizes, growing, self.is_kept, backlog)
+
+    def keep_only_checkpoint(
+        self, saving: Callable[[], Saving], attributes: Mapping[str, Any], others: Sequence[str]
+    ) -> None:
+        """Saves one and commits it with no variables. Then it removes the `others`."""
+        self.release_readers()
+        saving().finish()
+        self.open_store({}, {}).commit(attributes)
+        self.remove(others)
 
     def clear(self, coming: Iterable[str]) -> None:
         """Make way for the `coming` variables. Files that a user put beside a result stay."""

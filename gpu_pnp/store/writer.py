@@ -83,15 +83,7 @@ class Writer:
         if series is None:
             self._coordinates |= layout.fixed_values(problem, series=False)
         variables = layout.variables(problem, output, series) | dict(extra)
-        self._store = Store(
-            folder.path,
-            world(),
-            variables,
-            sizes,
-            (self._frame, self._row),
-            folder.is_kept,
-            backlog,
-        )
+        self._store = folder.open_store(variables, sizes, (self._frame, self._row), backlog)
         self.attributes = root_attributes(kind, record, backend) | layout.grid_attributes(problem)
         self.frames = self.rows = 0
         self._pending: dict[str, list[Any]] = defaultdict(list)
@@ -119,16 +111,15 @@ class Writer:
         path, folder = self._folder.path, checkpoint.other_folder(earlier)
         if earlier is None:
             self._folder.clear(self._store.variables)
-        self._folder.release_readers()
-        checkpoint.Saving(path, folder, domain, fields, self._backlog).finish()
+        saving = partial(checkpoint.Saving, path, folder, domain, fields, self._backlog)
         self._progress = {"folder": folder, **progress}
         attributes = {
             **self.attributes,
             "status": "running",
             "checkpoint": json.dumps(self._progress),
         }
-        Store(path, world(), {}, {}, durable=self._folder.is_kept).commit(attributes)
-        self._folder.remove([checkpoint.other_folder(folder), *self._store.variables])
+        others = [checkpoint.other_folder(folder), *self._store.variables]
+        self._folder.keep_only_checkpoint(saving, attributes, others)
         self._store.write_rows(self._coordinates)
         return folder
 

@@ -105,6 +105,7 @@ class Converge(Study):
     """Each grid's result replaces the last, and its state is the checkpoint that seeds the next."""
 
     kind = "converge"
+    reads_checkpoints = True
     refinement = 3
 
     def __init__(self, case: Case, accuracy: float | str) -> None:

@@ -1,12 +1,13 @@
 """What every study gets: the lock, resuming, signals, progress and a summary."""
 
 import json
+import math
 import os
 import tempfile
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from gpu_pnp.backends.selection import BackendChoice
-from gpu_pnp.case.definition import Case, build_model, require_case
+from gpu_pnp.case.definition import Case, one_model, require_case
 from gpu_pnp.case.record import changed_keys, input_files, record_case
 from gpu_pnp.errors import InputError, Interrupted
 from gpu_pnp.grid.mesh import Mesh
@@ -24,6 +25,7 @@ from gpu_pnp.parallel.world import world
 from gpu_pnp.simulation.solution import Solution, select_backend, warn
 from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.folder import Folder, claim
+from gpu_pnp.store.in_memory import NoFolder
 from gpu_pnp.store.reading import open_result
 from gpu_pnp.store.writer import Writer, root_attributes
 from gpu_pnp.store.zarr_store import FORMAT_VERSION, Store, Variable
@@ -31,6 +33,7 @@ from gpu_pnp.studies.signals import Signals
 from gpu_pnp.studies.summary import Rows, Summary
 
 Destination = str | os.PathLike[str] | None
+_MOST_CELLS_IN_MEMORY = 2**17  # A larger result waits on disk until the solver has freed its memory.
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Options:
     overwrite: bool = False
     on_progress: Callable[[float | None, str], None] = lambda share, text: None
     temporary: bool = False  # the result is only read back, so it needs no checkpoints
+    in_memory: NoFolder | None = None  # takes the place of `out`
 
 
 class Study(ABC):
@@ -50,6 +54,7 @@ class Study(ABC):
 
     kind: ClassVar[str]
     refinement = 1  # about how much finer than the case's its grids get
+    reads_checkpoints = False  # while it runs, so that it needs a folder even without `out`
     warns_of_failure = True  # in Python, where `failure` is no error
 
     def __init__(self, case: Case) -> None:
@@ -115,7 +120,7 @@ class Job:
             for name, variable in variables.items()
             for dim, size in zip(variable.dims, np.shape(values[name]), strict=True)
         }
-        store = Store(self.folder.path, world(), variables, sizes, durable=self.folder.is_kept)
+        store = self.folder.open_store(variables, sizes)
         self.folder.clear(variables)
         store.write_rows(values)
         attributes = root_attributes(self._kind, self._record, self.choice.backend)
@@ -143,15 +148,18 @@ def _describe_case(case: Case, folder: Folder, kind: str) -> dict[str, Any]:
 def execute(study: Study, options: Options) -> Summary:
     started, out = time.perf_counter(), options.out
     target = Path(os.path.realpath(out))
-    if any(each.resolve().is_relative_to(target) for each in input_files(study.case)):
+    inputs = [] if options.in_memory else input_files(study.case)
+    if any(each.resolve().is_relative_to(target) for each in inputs):
         raise InputError(f"{out} is an input of this case; write to another name.")
     with (
+        one_model(study.case) as model,
+        nullcontext(options.in_memory) if options.in_memory else
         claim(out, world(), options.resume, options.overwrite, not options.temporary) as folder,
         ExitStack() as held,
         options.choice.backend.activated(),
     ):
         found = study.carry_out(Job(study, options, folder, held))
-    model, backend = build_model(study.case), options.choice.backend
+    backend = options.choice.backend
     return {
         "kind": study.kind,
         "result": str(out),
@@ -181,13 +189,19 @@ def solve(
     study: Study, out: Destination, backend: str, resume: bool, overwrite: bool
 ) -> xr.Dataset:
     """A study as a public function runs it: lazy and on disk with `out`, else in memory."""
-    choice = select_backend(backend, study.case, study.refinement)
 
     def carry_out(options: Options) -> None:
         summary = execute(study, options)
         if study.warns_of_failure and (failure := study.failure(summary)):
             warn([failure])
 
-    with destination(out, resume, "`out`") as path:
-        carry_out(Options(path, choice, resume, overwrite, temporary=out is None))
-        return open_result(path).load() if out is None else open_result(path)
+    with one_model(study.case) as model:
+        choice = select_backend(backend, study.case, study.refinement)
+        is_small = math.prod(Mesh.of(model).cells) <= _MOST_CELLS_IN_MEMORY
+        if is_small and out is None and not (study.reads_checkpoints or resume or world().size > 1):
+            folder = NoFolder(Path("memory"), world(), None, is_kept=False)
+            carry_out(Options(folder.path, choice, in_memory=folder))
+            return folder.stores[0].dataset()
+        with destination(out, resume, "`out`") as path:
+            carry_out(Options(path, choice, resume, overwrite, temporary=out is None))
+            return open_result(path).load() if out is None else open_result(path)

@@ -1,0 +1,194 @@
+"""Chooses the length and the order of each step of `Multistep`.
+
+After the start and after a jump, the history is dropped and a few steps of one length are taken
+unjudged. They are short beside the time to the next save or edge. Whatever is quicker than they
+are, such as the charging of a double layer, has died away by then together with its error.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpu_pnp.backends.base import HostArray
+from gpu_pnp.case.model import Model, Schedule
+from gpu_pnp.equations.diagnostics import Diagnostics
+from gpu_pnp.equations.flows import Flows
+from gpu_pnp.equations.problem import Problem
+from gpu_pnp.equations.state import State
+from gpu_pnp.stepping.control import Plan, StepControl, next_stop
+from gpu_pnp.stepping.edges import Edges
+from gpu_pnp.stepping.multistep import Multistep
+
+_UNJUDGED_STEPS = 4
+_FIRST_STEP = 0.3  # of the time to the next stop, times the root of the tolerance
+_LOCAL_SHARE = 0.5  # of the tolerance, that one step may use up
+_MOST_GROWTH = {1: 5.0, 2: 2.4, 3: 2.0, 4: 1.6, 5: 1.4}  # by order. With more, errors would grow.
+_MOST_LAG = 0.2  # of a mean flow behind its value at a stop, times the root of the tolerance
+_SHORTEST_LANDING = 0.02  # of a step
+_CROWDED = 0.2  # A state is not kept if the next is nearer than this share of the one before.
+
+
+@dataclass
+class OrderMemory:
+    """What this control adds to `ControlMemory`; a checkpoint stores it."""
+
+    order: int = 2
+    steps: int = 0  # since the last restart
+    steps_at_order: int = 0
+    restart: float = math.inf  # The next step restarts if it can keep this share of its length.
+    since: float = 0.0  # the time of the last restart
+    span: float = 0.0  # from then to the next save or edge
+    last: list[float] = field(default_factory=list)  # the last step's order, length and error
+    landing: float = math.inf  # the length of a step whose mean flows are nearly those at its end
+
+
+def depends_on_the_way(model: Model) -> bool:
+    """Returns whether reactions may compete or feed themselves, so that even a fast one counts."""
+    laws = [law for law in model.reactions if not law.is_at_rest]
+    return len(laws) > 1 or any(law.reactants.keys() & law.products.keys() for law in laws)
+
+
+class OrderControl(StepControl):
+    """The error of order k is the distance from the polynomial through k + 1 earlier states."""
+
+    def __init__(
+        self, problem: Problem, schedule: Schedule, scheme: Multistep, edges: Edges
+    ) -> None:
+        super().__init__(problem, schedule, edges)
+        self._scheme, self.history = scheme, scheme.history
+        self.orders, self._root = OrderMemory(restart=0.0), math.sqrt(schedule.tolerance)
+        self._follows_reactions = depends_on_the_way(problem.model)
+
+    # ---- Before a step
+
+    def _restart(self, time: float) -> None:
+        schedule, stop = self._schedule, next_stop(self._schedule, time)
+        if stop == math.inf:  # Steps beyond the end have nothing to aim for.
+            stop = time + (schedule.end or self.memory.dt / schedule.tolerance)
+        edge = self._edges.first(time, stop, stop)
+        span = (edge.time if edge else stop) - time
+        dt = min(_FIRST_STEP * self._root * span, schedule.tolerance * max(schedule.end, stop))
+        if dt >= self.orders.restart * self.memory.dt:
+            self.memory.dt, self.orders = dt, OrderMemory(since=time, span=span)
+            self.history.clear()
+        self.orders.restart = math.inf
+
+    def propose(self, now: State, time: float) -> Plan:
+        if self.orders.restart < math.inf:
+            self._restart(time)
+        self._scheme.wanted = self.orders.order
+        plan, landing = super().propose(now, time), self.orders.landing
+        is_seen = plan.is_jump or plan.end == next_stop(self._schedule, time)
+        if is_seen and plan.dt > 2 * landing:
+            dt = plan.dt - max(landing, _SHORTEST_LANDING * plan.dt)
+            return Plan(time + dt, dt, time + dt, precedes_landing=True)
+        return plan
+
+    def shorten(self, now: State, time: float, dt: float) -> None:
+        """A first step that fails may have to be far shorter."""
+        safe = self.shortest_scale(now, time) if self.orders.steps == 0 else dt
+        self.memory.dt = min(dt / 5, math.sqrt(dt * safe))
+        self.orders.order = min(self.orders.order, 2)
+
+    # ---- After it
+
+    def _errors(
+        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics
+    ) -> dict[int, float]:
+        """Returns, by order, the error over what is allowed. The history may know too few."""
+        history, scheme, dt = self.history, self._scheme, plan.dt
+        known = min(scheme.order, len(history.ages))
+        orders = [k for k in (known, known - 1, known + 1) if 1 <= k <= len(history.ages)]
+        if not orders:
+            return {}
+        rows = [history.through(k, dt)[1:] for k in orders]
+        misses = history.misses((rows * 3)[:3], now, target, self.allowances(found))
+        errors, allowed = {}, _LOCAL_SHARE * self._schedule.tolerance
+        if not self._follows_reactions:  # Diffusion thins an early error before anyone sees it.
+            allowed *= math.sqrt(max(self.orders.span / (plan.end - self.orders.since), 1.0))
+        for order, weights, miss in zip(orders, rows, misses.tolist(), strict=False):
+            bend = found.charge - before.charge - history.change(weights, scheme.like).charges
+            if self._problem.model.surface_species:
+                history.blend_surfaces(weights, now, scheme.spare)
+            others = self.layer_error(bend, before, found), self.surface_error(
+                scheme.spare, scheme.spare, target, 1.0
+            )
+            share = dt / (dt + history.ages[order - 1])
+            error = self.largest_error(share * miss, share * max(others), now, dt)
+            errors[order] = error / allowed
+        return errors
+
+    def _turnover(self, before: Diagnostics, found: Diagnostics) -> float:
+        """Returns the change of the reacting species' amounts, over what may go unjudged."""
+        problem = self._problem
+        volume, reacting = problem.mesh.integral(problem.geometry.fluid_volume), problem.model.reacting
+        typical = volume * np.array(self.scales(found)[0])[reacting]
+        shares = [*(abs(found.mass - before.mass)[reacting] / np.maximum(typical, 1e-300))]
+        if (most := found.surface_amount.max(initial=0.0)) > 0:
+            shares += [*(abs(found.surface_amount - before.surface_amount) / most)]
+        return float(max(shares, default=0.0)) / self._root
+
+    def _trend(self, order: int, dt: float, error: float) -> float:
+        """Returns how much longer a step of equal error has become since the last one."""
+        last, self.orders.last = self.orders.last, [order, dt, max(error, 1e-12)]
+        if not last or last[0] != order:
+            return 1.0
+        gain = dt / last[1] * (last[2] / self.orders.last[2]) ** (1 / (order + 1))
+        return float(min(max(gain, 0.8), 1.2))
+
+    def judge(
+        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics, flows: Flows
+    ) -> bool:
+        dt, orders, used = plan.dt, self.orders, self._scheme.order
+        errors, is_unjudged = self._errors(now, target, plan, before, found), orders.steps < _UNJUDGED_STEPS
+        if is_unjudged and self._follows_reactions and (ratio := self._turnover(before, found)) > 1:
+            self.memory.dt = dt * min(max(0.5 / ratio, 0.01), 0.5)
+            return False
+        factors = {k: min(0.85 * max(e, 1e-12) ** (-1 / (k + 1)), _MOST_GROWTH[k]) for k, e in errors.items()}
+        own = min(used, len(self.history.ages))
+        if not is_unjudged and errors and errors[own] > 1:
+            orders.order = max((k for k in factors if k <= own), key=factors.__getitem__)
+            self.memory.dt, orders.steps_at_order = dt * min(max(factors[orders.order], 0.1), 0.8), 0
+            return False
+        factor, orders.steps, orders.steps_at_order = 1.0, orders.steps + 1, orders.steps_at_order + 1
+        if errors:
+            may_rise = orders.steps_at_order > 1 or orders.steps <= 2 * _UNJUDGED_STEPS
+            # A lower order must gain clearly, since its errors add up faster.
+            best = max(
+                (k for k in factors if k <= own or may_rise),
+                key=lambda k: factors[k] * (0.6 if k < own else 1 if k == own else 1.02),
+            )
+            factor, orders.steps_at_order = factors[best], orders.steps_at_order * (best == own)
+            factor = min(factor * self._trend(own, dt, errors[own]), _MOST_GROWTH[best])
+            orders.order = max(best, 2)
+        factor = max(factor, 1.0) if is_unjudged else factor
+        if orders.steps == 1:
+            self.memory.dt = dt
+        self.accept(factor, dt, before, found)
+        self._remember(now, target, plan, found.charge - before.charge, flows)
+        return True
+
+    def _remember(
+        self, now: State, target: State, plan: Plan, charged: HostArray, flows: Flows
+    ) -> None:
+        scheme, history, orders, dt = self._scheme, self.history, self.orders, plan.dt
+        is_crowded = history.ages and dt < _CROWDED * history.ages[0] and plan.is_cut_short
+        if orders.steps > 1 and not is_crowded:  # The state before a jump lies on no smooth path.
+            history.keep(now)
+        change, last = scheme.totals(target, charged, flows, dt), scheme.totals(now, charged, flows)
+        change.potentials = change.potentials - last.potentials
+        change.gained = change.gained - last.gained
+        history.age(dt, change)
+        lag = 0.0 if plan.precedes_landing else self._lag(flows, charged, dt)
+        orders.landing = _MOST_LAG * self._root * dt / lag if lag else math.inf
+        if plan.is_edge:
+            orders.restart = 0.0 if plan.is_jump else 0.1
+
+    def _lag(self, means: Flows, charged: HostArray, dt: float) -> float:
+        """Returns how far the step's mean flows lag behind those at its end, as a share of them."""
+        problem, closing = self._problem, self._scheme.closing
+        noise = 1e3 * problem.tolerances.flow_rounding * closing.gross.max(initial=0.0)
+        at_end = np.append(closing.inflow, self._scheme.charging(charged))
+        lags = abs(at_end - np.append(means.inflow, charged / dt))
+        return float(lags.max(initial=0.0) / (abs(at_end).max(initial=0.0) + noise + 1e-300))
