@@ -22,6 +22,7 @@ struct reservoir : Pointwise<2> {
   In aperture;
   double valence;
   double scale;
+  ScalarsIn step;
   Index mean;
   Table potential;
   Table density;
@@ -36,7 +37,7 @@ struct reservoir : Pointwise<2> {
     const real inside = real(valence) * potential[at] + excess.flat(at) + crowding.flat(at);
     const real outside = real(valence) * (potential[at] + depth[face] * displacement) +
                          face_excess[face] + real(cell_excess_share) * excess.flat(at);
-    const real open = real(scale) * diffusivity.flat(at) * aperture[face];
+    const real open = real(step[0] * scale) * diffusivity.flat(at) * aperture[face];
     const FaceRates rates(mean, open > 0 ? outside - inside : real(0));
     const real in = open * rates.back * bath[face], rate = open * rates.forth;
     const double out = double(rate) * density[at];

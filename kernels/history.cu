@@ -27,7 +27,8 @@ struct blend_history : Pointwise<2> {
 };
 PNP_ENTRY(blend_history)
 
-// Totals: for three rows of weights, the largest |end - polynomial| over the allowance of `step_error`.
+// Totals: for three rows of weights, the largest |end - polynomial| over what `step_error` allows.
+// The `allowance` has that kernel's `typical` and `most`.
 struct history_error : Pointwise<0, 3> {
   Table history;
   Index stride;
@@ -37,8 +38,7 @@ struct history_error : Pointwise<0, 3> {
   In end;
   FieldOrConstant fluid;
   FieldOrConstant inverse_volume;
-  double typical;
-  double most;
+  ScalarsIn allowance;
   PNP_INLINE void operator()(const Site& at, Totals& totals) const {
     const Index place = at;
     const double last = now[at], found = end[at];
@@ -47,7 +47,7 @@ struct history_error : Pointwise<0, 3> {
       const double change = history[n * stride + place] - last;
       PNP_UNROLL for (int row = 0; row < 3; ++row) misses[row] -= weights[row * count + n] * change;
     }
-    const double scale = double(fluid[at]) * inverse_volume[at] / smaller(magnitude(found) + typical, most);
+    const double scale = double(fluid[at]) * inverse_volume[at] / smaller(magnitude(found) + allowance[0], allowance[1]);
     PNP_UNROLL for (int row = 0; row < 3; ++row) totals.peak[row] = scale * magnitude(misses[row]);
   }
 };

@@ -27,6 +27,7 @@ struct face_response : Stencil<> {
   FacesOrConstants apertures;
   Index mean;
   Triple scale;
+  ScalarsIn step;
   FacesOut weights;
   FacesOut flows;
   SingleFaces drifts;
@@ -39,7 +40,7 @@ struct face_response : Stencil<> {
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
       const real open =
-          real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
+          real(step[0] * scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real rise = zero_unless(open > 0, energy[cell.high[axis]] - energy[cell]);
       respond(*this, cell, axis, open, FaceRates(mean, rise));
     }
@@ -56,6 +57,7 @@ struct tilted_face_response : Stencil<> {
   FacesOrConstants apertures;
   Index mean;
   Triple scale;
+  ScalarsIn step;
   FieldOrConstant dilution;
   Tables fades;
   FacesOut weights;
@@ -66,7 +68,7 @@ struct tilted_face_response : Stencil<> {
   PNP_INLINE void operator()(const Cell& cell, Totals&) const {
     PNP_AXES(axis) {
       const real open =
-          real(scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
+          real(step[0] * scale[axis]) * face_diffusivity(cell, axis, diffusivity, fluid, apertures);
       const real rise = zero_unless(open > 0, energy[cell.high[axis]] - energy[cell]);
       const TiltedRates rates(mean, rise, zero_unless(open > 0, face_tilt(cell, axis, dilution, fades)));
       const real flow = respond(*this, cell, axis, open, rates), weight = weights[axis][cell];

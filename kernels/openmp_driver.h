@@ -159,8 +159,9 @@ PNP_INLINE void run_piece(const Box& box, const Kernel& kernel, Tally<Kernel>& t
   }
 }
 
+// One copy serves with and without threads, which saves a quarter of the time to compile.
 template <typename Kernel>
-void run_share(const Box box, const Kernel kernel, int thread, int threads, long double* out) {
+__attribute__((noinline)) void run_share(const Box box, const Kernel kernel, int thread, int threads, long double* out) {
   const Index per_row = (box.cells[2] + kPieceCells - 1) / kPieceCells;
   const Index pieces = box.cells[0] * box.cells[1] * per_row;
   const Index first = pieces * thread / threads, stop = pieces * (thread + 1) / threads;
@@ -219,3 +220,15 @@ void run_host(const Box& box, const Kernel& kernel, double* totals, Index most_t
                                Index threads, Index weight) {                               \
     run_host(*box, *kernel, totals, threads, weight);                                       \
   }
+
+// Several launches in one call from Python, which on a small grid costs more than a kernel does.
+struct BoundLaunch {
+  void (*run)(const void* box, const void* kernel, double* totals, Index threads, Index weight);
+  const void *box, *kernel;
+  double* totals;
+  Index threads, weight;
+};
+extern "C" void run_in_turn(const BoundLaunch* launches, Index count) {
+  for (const BoundLaunch* each = launches; each < launches + count; ++each)
+    each->run(each->box, each->kernel, each->totals, each->threads, each->weight);
+}

@@ -148,7 +148,7 @@ struct Columns {
       const Dual rise = (of.layer && !is_neutral ? 0.0 : valence(n)) * drop + node_crowding - cell_crowding;
       const Mobility rates(mean, rise + tilt);
       const Dual forth = rates.forth / level.forth, back = rates.back / level.back;
-      add(n, of.flows * given(kReach) * diffusivity(n) * (back * at_node(n) - forth * in_cell(n)));
+      add(n, of.flows[0] * given(kReach) * diffusivity(n) * (back * at_node(n) - forth * in_cell(n)));
     }
   }
 
@@ -301,12 +301,12 @@ struct Columns {
     const Dual rate = seeded(row, 0, kRateUnit * given(kArea) * exponential(speed));
     add(leak_row() + 1 + reaction, rate);
     PNP_ROLLED for (Index n = 0; n < ions; ++n)
-      if (flows_to_cell(n)) add(n, of.flows * double(orders[2 * n] - orders[2 * n + 1]) * rate);
+      if (flows_to_cell(n)) add(n, of.flows[0] * double(orders[2 * n] - orders[2 * n + 1]) * rate);
     PNP_ROLLED for (Index own = 0; own < of.adsorbed && of.mode == kStep; ++own) {
       Index taken = 0;
       PNP_ROLLED for (Index n = ions; n < species; ++n)
         taken += of.combinations[own * (of.adsorbed + 1) + n - ions] * (orders[2 * n] - orders[2 * n + 1]);
-      add(ions + own, of.flows * double(taken) * rate);
+      add(ions + own, of.flows[0] * double(taken) * rate);
     }
   }
 };
@@ -343,7 +343,7 @@ struct node_equations : Pointwise<> {
   ScalarsIn table;
   ScalarsIn previous;
   double storage;
-  double flows;
+  ScalarsIn flows;
   double ramp;
   ScalarsIn errors;
   double tolerance;

@@ -130,6 +130,9 @@ class Backend(ABC):
     @abstractmethod
     def free_memory(self) -> int: ...
 
+    def prepare(self, modules: Sequence[str], real: str) -> None:  # noqa: B027
+        """Learns which files in kernels/ a solve will need, so that it can build them together."""
+
     def fuse(self, formula: Formula, coordinates: Mapping[str, Array], out: Array) -> bool:
         """out = formula(coordinates, library) in one launch, if this backend can do that."""
         return False
@@ -150,6 +153,10 @@ class Backend(ABC):
 
     def sequence(self, launches: Sequence[Launch], gate: Array | None = None) -> Launch:
         """One call for a fixed run of bound launches. It may skip any while `gate[0]` is set."""
+        return in_turn(launches)
+
+    def joined(self, launches: Sequence[Launch]) -> Launch:
+        """One call for launches that will be repeated often. Any may be work on the host."""
         return in_turn(launches)
 
     @abstractmethod
@@ -176,11 +183,18 @@ class Backend(ABC):
         array[...] = host
 
 
-def in_turn(launches: Sequence[Launch]) -> Launch:
-    fixed = tuple(launches)
+class _InTurn:
+    """A launch that is made of others."""
 
-    def run() -> None:
-        for launch in fixed:
+    def __init__(self, launches: Sequence[Launch]) -> None:
+        self.launches: list[Launch] = []
+        for each in launches:
+            self.launches += each.launches if isinstance(each, _InTurn) else [each]
+
+    def __call__(self) -> None:
+        for launch in self.launches:
             launch()
 
-    return run
+
+def in_turn(launches: Sequence[Launch]) -> _InTurn:
+    return _InTurn(launches)

@@ -1,6 +1,7 @@
 """The CUDA kernels' per-cell functions in OpenMP loops."""
 
 import ctypes
+import itertools
 import math
 import struct
 from collections.abc import Mapping, Sequence
@@ -11,8 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpu_pnp.backends import hartley
-from gpu_pnp.backends.base import Array, Box, FourierPlan, Launch, Shape
-from gpu_pnp.backends.host import HostBackend
+from gpu_pnp.backends.base import Array, Box, FourierPlan, Launch, Shape, in_turn
+from gpu_pnp.backends.host import HostBackend, usable_cores
 from gpu_pnp.backends.host_compiler import host_compiler
 from gpu_pnp.backends.launcher import Launcher
 from gpu_pnp.backends.sources import C_TYPES, signatures
@@ -25,7 +26,12 @@ _ARGUMENT_TYPES = (
     ctypes.c_longlong,
 )
 _FEWEST_VALUES_TO_SHARE = 2**18
-_BOX = struct.Struct("=9q")
+_MOST_COMPILERS = 8  # Each takes about 200 MB.
+_BOX, _BOUND_LAUNCH = struct.Struct("=9q"), struct.Struct("=4Q2q")
+
+
+def _is_kernel(launch: Launch) -> bool:
+    return hasattr(launch, "keep_alive")
 
 
 def _address(array: Array) -> int:
@@ -60,6 +66,10 @@ class CpuBackend(HostBackend):
             self._functions[kernel, real] = function
         return self._functions[kernel, real]
 
+    def prepare(self, modules: Sequence[str], real: str) -> None:
+        files, cores = [f"{each}.cu" for each in modules], usable_cores(self._ranks_on_host)
+        self._compiler.prepare(files, C_TYPES[real], min(cores, _MOST_COMPILERS))
+
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
         """The threads share out the first touch of its pages, which also puts them near each."""
         real, count = np.dtype(dtype), math.prod(shape)
@@ -71,6 +81,29 @@ class CpuBackend(HostBackend):
             self, "combine", box, real, None, {"out": array.reshape(box.cells)} | nothing
         )()
         return array
+
+    def joined(self, launches: Sequence[Launch]) -> Launch:
+        """Each run of kernels becomes one call into C."""
+        found: list[Launch] = []
+        for is_kernel, run in itertools.groupby(in_turn(launches).launches, _is_kernel):
+            group = list(run)
+            found += [self._in_one_call(group)] if is_kernel and len(group) > 1 else group
+        return in_turn(found)
+
+    def _in_one_call(self, kernels: list[Any]) -> Launch:
+        def pointer(to: Any) -> int:
+            return ctypes.cast(to, ctypes.c_void_p).value or 0
+
+        words = [
+            (pointer(each.func), *map(pointer, each.args[:2]), each.args[2] or 0, *each.args[3:])
+            for each in kernels
+        ]
+        table = b"".join(_BOUND_LAUNCH.pack(*each) for each in words)
+        function = self._compiler.load("diagnostics.cu", "double").run_in_turn
+        function.argtypes, function.restype = (ctypes.c_char_p, ctypes.c_longlong), None
+        launch: Any = partial(function, table, len(kernels))
+        launch.held = kernels
+        return launch  # type: ignore[no-any-return]
 
     def plan_fourier(self, values: Array, axes: Sequence[int]) -> FourierPlan:
         if not hartley.suits(values, axes):

@@ -4,15 +4,13 @@ import itertools
 import math
 import os
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import psutil
-import scipy.fft
-import scipy.fftpack
 from numpy.typing import DTypeLike
 
 from gpu_pnp.backends.base import Array, Backend, FourierPlan, HostArray, Shape
@@ -29,6 +27,10 @@ def thread_count(ranks_on_host: int = 1) -> int:
         if not (asked.isdecimal() and int(asked) > 0):
             raise InputError(f"OMP_NUM_THREADS must be a positive whole number, not {asked!r}.")
         return int(asked)
+    return usable_cores(ranks_on_host)
+
+
+def usable_cores(ranks_on_host: int = 1) -> int:
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
     return max(1, min(allowed, cores // ranks_on_host))
@@ -51,9 +53,11 @@ def processor_name() -> str:
     return platform.processor() or platform.machine()
 
 
-def _in_place(
-    transform: Callable[..., HostArray], values: HostArray, axis: int, threads: int, **options: Any
-) -> None:
+def _in_place(name: str, values: HostArray, axis: int, threads: int, **options: Any) -> None:
+    import scipy.fft
+    import scipy.fftpack
+
+    transform = getattr(scipy.fftpack if name.endswith("rfft") else scipy.fft, name)
     with scipy.fft.set_workers(threads if values.size >= _FEWEST_CELLS_TO_THREAD else 1):
         result = transform(values, axis=axis, overwrite_x=True, **options)
     if not np.may_share_memory(result, values):
@@ -80,11 +84,11 @@ class _HalfComplexPlan:
 
     def forward(self) -> None:
         for axis in reversed(self._axes):
-            _in_place(scipy.fftpack.rfft, self.spectrum, axis, self._threads)
+            _in_place("rfft", self.spectrum, axis, self._threads)
 
     def inverse(self) -> None:
         for axis in self._axes:
-            _in_place(scipy.fftpack.irfft, self.spectrum, axis, self._threads)
+            _in_place("irfft", self.spectrum, axis, self._threads)
 
 
 class HostBackend(Backend):
@@ -119,7 +123,7 @@ class HostBackend(Backend):
     def wall_transform(
         self, values: Array, axis: int, kind: Literal["dct", "idct", "dst", "idst"]
     ) -> None:
-        _in_place(getattr(scipy.fft, kind), values, axis, self.threads, type=2, norm="ortho")
+        _in_place(kind, values, axis, self.threads, type=2, norm="ortho")
 
     def free_memory(self) -> int:
         return free_host_memory() // self._ranks_on_host

@@ -3,12 +3,15 @@
 import atexit
 import ctypes
 import hashlib
+import logging
 import os
 import shlex
 import shutil
 import subprocess
 import tempfile
-from functools import cache
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import platformdirs
@@ -52,6 +55,7 @@ class HostCompiler:
         self._identity = self._run(("-march=native", *macros), "").stdout
         self._identity = self._identity or self._run(macros, "").stdout
         self._loaded: dict[tuple[str, str], ctypes.CDLL] = {}
+        self._has_said = False  # that it is compiling
         # Idle OpenMP threads must not spin for long while the FFT's threads want the cores.
         os.environ.setdefault("GOMP_SPINCOUNT", "4000")
         for self.flags in _FLAG_SETS:
@@ -83,12 +87,28 @@ class HostCompiler:
                 raise InputError(f"cannot load {path}: {error}. Delete it and retry.") from None
         return self._loaded[module, real]
 
-    def _build(self, module: str, real: str) -> Path:
-        source = file_source(module)
+    def prepare(self, modules: Sequence[str], real: str, threads: int) -> None:
+        """Builds those that are not in the cache side by side, in the order given."""
+        wanted = [each for each in modules if (each, real) not in self._loaded]
+        if missing := [each for each in wanted if not self._target(each, real)[0].exists()]:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(partial(self._build, real=real), missing))
+
+    def _target(self, module: str, real: str) -> tuple[Path, tuple[str, ...]]:
+        """Returns its file in the cache, and the compiler's options."""
         options = ("-x", "c++", "-", *_ALWAYS, f"-DPNP_REAL={real}", *self.flags)
-        key = hashlib.sha256(repr((source, options, self._identity)).encode()).hexdigest()[:24]
-        target = cache_folder() / f"{Path(module).stem}-{real}-{key}.so"
+        described = repr((file_source(module), options, self._identity))
+        key = hashlib.sha256(described.encode()).hexdigest()[:24]
+        return cache_folder() / f"{Path(module).stem}-{real}-{key}.so", options
+
+    def _build(self, module: str, real: str) -> Path:
+        source, (target, options) = file_source(module), self._target(module, real)
         if not target.exists():
+            if not self._has_said:
+                self._has_said = True
+                logging.getLogger("gpu_pnp").warning(
+                    "Compiling kernels for this processor. They are kept in %s.", target.parent
+                )
             with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
                 built = Path(scratch) / target.name
                 outcome = self._run((*options, "-o", str(built)), source)

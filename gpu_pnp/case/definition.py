@@ -52,7 +52,7 @@ def require_case(case: object) -> None:
 
 @contextmanager
 def one_model(case: Case) -> Iterator[Model]:
-    """Within the block, `build_model` gives this case the same model. Later its files may change."""
+    """Within the block, `build_model` gives this case one model. Later its files may change."""
     scope = _BUILT.set((case, model := build_model(case)))
     try:
         yield model

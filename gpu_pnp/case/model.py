@@ -184,6 +184,7 @@ class Schedule:
     scheme: str
     tolerance: float
     every: float | None
+    starts_steady: bool = False
 
 
 @dataclass(frozen=True)
@@ -266,6 +267,13 @@ class Model:
     @property
     def timed_keys(self) -> list[str]:
         return list(self.waveforms)
+
+    @property
+    def has_timed_coefficients(self) -> bool:
+        """Whether anything depends on time, apart from the terminals' potentials and currents."""
+        terminals: list[Wall | Conductor] = [*self.walls, *self.conductors]
+        drives = {part.key for each in terminals for part in (each.potential, each.current) if part}
+        return not drives.issuperset(self.timed_keys)
 
     @property
     def terminals(self) -> list[str]:

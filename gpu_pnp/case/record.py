@@ -18,7 +18,7 @@ from gpu_pnp.case.values import File, is_labelled
 
 # These change how the answer is computed or how often it is saved, but not the problem.
 _FREE_ON_RESUME = (
-    "time.",
+    *(f"time.{key}." for key in ("end", "dt", "scheme", "tolerance")),
     "output.every.",
     "solver.rtol.",
     "solver.max_iterations.",
@@ -32,6 +32,7 @@ _LATER_KEYS: dict[str, Any] = {
     "*.thin_layer.": False,
     "*.zero_charge_potential.": 0.0,
     "species.*.on.": [],
+    "time.start.": "initial",
     "solid.": [],
     "solid.*.stern_length.": 0.0,
     "reaction.": [],

@@ -331,11 +331,13 @@ def _schedule(case: Tables, convert: Converter) -> Schedule | None:
     with_fixed_steps = "second-order" if case.reaction else "semi-implicit"
     scheme = case.time.scheme or (with_fixed_steps if dt else VARIABLE_ORDER)
     if scheme == VARIABLE_ORDER and dt:
-        convert.faults.add("time.dt", "cannot be fixed in the variable-order scheme. Remove either.")
+        convert.faults.add(
+            "time.dt", "cannot be fixed in the variable-order scheme. Remove either."
+        )
     if scheme == "semi-implicit" and case.reaction:
         problem = 'semi-implicit cannot take reactions. Use "second-order" or "implicit".'
         convert.faults.add("time.scheme", problem)
-    return Schedule(end, dt, scheme, case.time.tolerance, every)
+    return Schedule(end, dt, scheme, case.time.tolerance, every, case.time.start == "steady")
 
 
 def _settings(solver: Solver) -> Settings:

@@ -156,8 +156,11 @@ class Time(Table):
 
     end: Scalar
     dt: MaybeScalar = None
-    scheme: Annotated[Literal["semi-implicit", "implicit", "second-order", "variable-order"] | None, AnyCase] = None
+    scheme: Annotated[
+        Literal["semi-implicit", "implicit", "second-order", "variable-order"] | None, AnyCase
+    ] = None
     tolerance: Annotated[Real, Field(ge=1e-10, le=0.5)] = 1e-3
+    start: Annotated[Literal["initial", "steady"], AnyCase] = "initial"
 
 
 class Solver(Table):
@@ -166,7 +169,9 @@ class Solver(Table):
     mean: Annotated[Literal["harmonic", "geometric", "arithmetic", "entropic"], AnyCase] = (
         "entropic"
     )
-    preconditioner: Annotated[Literal["auto", "jacobi", "spectral", "multigrid", "direct"], AnyCase] = "auto"
+    preconditioner: Annotated[
+        Literal["auto", "jacobi", "spectral", "multigrid", "direct"], AnyCase
+    ] = "auto"
     rtol: Annotated[Real, Field(ge=1e-30, lt=1)] | None = None
     max_iterations: Annotated[Whole, Field(ge=1, le=10**9)] = 10_000
     dtype: Annotated[Literal["float64", "float32"], AnyCase] = "float64"

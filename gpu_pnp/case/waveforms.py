@@ -15,6 +15,7 @@ from gpu_pnp.case.intervals import Interval
 Floats = NDArray[np.float64]
 
 SAME_INSTANT = 1e-12  # as a share of the time
+BEFORE_THE_START = -1e-30
 _PIECES = 64  # that a span is searched in
 _MOST_SEARCHES = 400  # of spans, for one edge
 _CALLS = 128  # of a callable, in each step
@@ -42,6 +43,10 @@ class Waveform(ABC):
         """Whether a step would see too little of it. The run ends at `horizon`."""
         return False
 
+    def jumps_at_the_start(self) -> bool:
+        """Whether its value at t = 0 is already that after a jump."""
+        return False
+
 
 class PiecewiseLinear(Waveform):
     """Straight between points. At a jump it still has its earlier value."""
@@ -67,9 +72,9 @@ class PiecewiseLinear(Waveform):
         return math.ceil(turns) - 1 if time > 0 else math.floor(turns)
 
     def at(self, time: float) -> float:
-        times, values = self._times, self.values
+        times, values, time = self._times, self.values, max(time, 0.0)
         local = time - self._turns(time) * self._period
-        index = int(np.searchsorted(times, local - abs(time) * SAME_INSTANT / 4))
+        index = int(times.searchsorted(local - abs(time) * SAME_INSTANT / 4))
         if index in (0, len(times)):
             return float(values[min(index, len(times) - 1)])
         return float(np.interp(local, times[index - 1 : index + 1], values[index - 1 : index + 1]))
@@ -150,6 +155,11 @@ class _Searched(Waveform):
             return False
         low, high = _overall(self, horizon)
         return bool(hidden > _MOST_HIDDEN * (max(most, high) - min(least, low)))
+
+    def jumps_at_the_start(self) -> bool:
+        with np.errstate(all="ignore"):
+            before, first = self._values(np.array([BEFORE_THE_START, 0.0])) * np.ones(2)
+            return bool(abs(first - before) > 1e-9 * (abs(first) + abs(before)) + 1e-12)
 
     def range_until(self, end: float) -> tuple[float, float]:
         values = self._values(np.linspace(0, end, 8 * _CALLS + 1))

@@ -78,8 +78,8 @@ class GridSpecies:
     ) -> None:
         """Fills `faces` with the flows over a step and their derivatives; see `face_response`."""
         domain = self._geometry.domain
-        scale = [at.dt * coupling for coupling in domain.mesh.couplings]
-        given = {"energy": energy, "density": density, "scale": scale}
+        given = {"energy": energy, "density": density, "scale": domain.mesh.couplings}
+        given["step"] = domain.step_length(at.dt)
         kernel = "tilted_face_response" if "tilts" in faces else "face_response"
         domain.launch(kernel, **given, **self.medium(at.time), **faces)
 

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from gpu_pnp.backends.base import HostArray
+from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.errors import Breakdown
@@ -43,31 +44,43 @@ class Report:
     charging: HostArray | float = 0.0  # each terminal's displacement current over the last step
 
 
+def _calls(
+    problem: Problem, state: State, before: State, at: Conditions, work: list[Array]
+) -> list[Call]:
+    """With ion sizes, this also fills the two `work` arrays that the last call reads."""
+    electrostatics, fluid, potential = (
+        problem.electrostatics,
+        problem.geometry.fluid,
+        state.potential,
+    )
+    field = {"potential": potential, "potential_before": before.potential}
+    field["fixed_charge"] = electrostatics.fixed_charge.at(at.time)
+    calls = [Call("field_totals", field | electrostatics.face_weights)]
+    for species, density in zip(problem.species, state.densities, strict=True):
+        ion = {"density": density, "valence": species.valence, "excess": species.excess.at(at.time)}
+        calls.append(Call("species_totals", {**ion, "potential": potential, "fluid": fluid}))
+    calls += [terminal.totals(state, at) for terminal in problem.terminals]
+    if work:
+        problem.packing(state, work[0])
+        problem.weighted_sum(state, [1.0] * len(problem.species), work[1])
+        problem.geometry.weigh(work[1])
+        calls.append(Call("crowding_energy", {"packed": work[0], "count": work[1]}))
+    return calls
+
+
 def diagnose(problem: Problem, state: State, before: State, time: float) -> Diagnostics:
     """F = sum c (ln c + mu) + rho psi - kappa |grad psi|^2 / 2, and the shares of the surfaces.
 
     Where psi solves Poisson's equation this is the paper's energy, less the work of whatever
     holds the potentials fixed. In this form an error in psi only enters squared.
     """
-    domain, electrostatics, fluid = problem.domain, problem.electrostatics, problem.geometry.fluid
-    field = {
-        "potential": state.potential,
-        "potential_before": before.potential,
-        "fixed_charge": electrostatics.fixed_charge.at(time),
-        **electrostatics.face_weights,
-    }
-    calls = [Call("field_totals", field)]
-    for species, density in zip(problem.species, state.densities, strict=True):
-        ion = {"density": density, "valence": species.valence, "excess": species.excess.at(time)}
-        calls.append(Call("species_totals", {**ion, "potential": state.potential, "fluid": fluid}))
-    calls += [terminal.totals(state, Conditions(time)) for terminal in problem.terminals]
+    domain, at = problem.domain, Conditions(time)
+    for terminal in problem.terminals:
+        terminal.values(at, state)
     with domain.work.borrow(2 * problem.model.crowded) as work:
-        if work:
-            problem.packing(state, work[0])
-            problem.weighted_sum(state, [1.0] * len(problem.species), work[1])
-            problem.geometry.weigh(work[1])
-            calls.append(Call("crowding_energy", {"packed": work[0], "count": work[1]}))
-        (fixed, stored, change, _, steepest), *rest = domain.measure_all(calls)
+        calls = partial(_calls, problem, state, before, at, work)
+        found = problem.replays.measure((diagnose, state, before, *work), calls)
+    (fixed, stored, change, _, steepest), *rest = found
 
     count = len(problem.species)
     mass, ionic, size, most, least = np.array(rest[:count]).T

@@ -154,8 +154,11 @@ class Electrostatics:
 
     def _by_terminal(self, calls: dict[int, Call]) -> HostArray:
         found = np.zeros(len(self.terminals))
-        found[list(calls)] = [each[0] for each in self._domain.measure_all(list(calls.values()))]
-        return np.asarray(self._domain.mesh.integral(found))
+        for slot, (total, *_) in zip(
+            calls, self._domain.measure_all([*calls.values()]), strict=True
+        ):
+            found[slot] = self._domain.mesh.integral(total)
+        return found
 
     def _field_charges(self, state: Vector, at: Conditions, slots: Sequence[int]) -> HostArray:
         return self._by_terminal({slot: self.terminals[slot].totals(state, at) for slot in slots})

@@ -43,11 +43,17 @@ class Equation:
     unknowns: Sequence[Block] = ()  # Each has a row of the same name.
     sums: Sequence[Block] = ()  # Further rows. They follow from the others, but for rounding.
 
+    # Whether `linearise` only launches kernels, with arguments that `System.bindings` decide.
+    can_replay = False
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.domain = problem, problem.domain
 
     def prepare(self, point: Linearisation) -> None:
-        """Finds the coefficients that other equations read, and the terms that are constant."""
+        """Finds the coefficients that other equations read."""
+
+    def begin(self, point: Linearisation) -> None:
+        """Adds the terms that are constant to the residual. It must be fit for `Replays`."""
 
     def linearise(self, point: Linearisation) -> None:
         """Adds its terms to the residual, and keeps their derivatives."""

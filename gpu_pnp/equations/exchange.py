@@ -1,5 +1,9 @@
 """The surfaces' terms in the cells' rows. Their nodes are solved before any equation reads them."""
 
+import math
+
+import numpy as np
+
 from gpu_pnp.backends.base import Launch, in_turn
 from gpu_pnp.equations.equation import Equation, Linearisation
 from gpu_pnp.equations.problem import Problem
@@ -18,6 +22,8 @@ class SurfaceLeak(Equation):
     `Electrostatics` has it in the residual, so this only adds its change.
     """
 
+    can_replay = True
+
     def __init__(self, problem: Problem, species: SpeciesBalance) -> None:
         super().__init__(problem)
         self._species = species
@@ -34,21 +40,37 @@ class SurfaceLeak(Equation):
 class SurfaceExchange(Equation):
     """What the nodes take from their cells' ions, their charge, and their faradaic current."""
 
+    can_replay = True
+
     def __init__(self, problem: Problem, species: SpeciesBalance) -> None:
         super().__init__(problem)
-        self._species = species
+        self._species, self._weighed = species, (math.nan,) * 3
+        # Each surface's weights are on the device, since they change with every step's length.
+        self._weights = {
+            each: self.domain.backend.zeros((len(each.ions) + 1, each.layout.linear), np.float64)
+            for each in problem.surfaces
+        }
+        self._rows = {each: list(table) for each, table in self._weights.items()}
 
     def _adding(self, surface: Surface, of: State | None, rows: Vector) -> list[Launch]:
-        storage, dt, launches = self._at.surface_storage, self._at.dt, []
-        for ion in (each for each in surface.ions if each.block in rows):
-            launches += surface.adding(of, surface.gaining(ion.index, storage, dt), rows[ion.block])
-        if CURRENT in rows:  # The nodes' charge cancels here, as that of the cells' ions does.
-            weights = dt * surface.current + (self._species.storage - storage) * surface.charge
-            launches += surface.adding(of, weights, rows[CURRENT])
-        return launches
+        names = [*(ion.block for ion in surface.ions), CURRENT]
+        return [
+            surface.adding_all(of, weights, rows[name])
+            for name, weights in zip(names, self._rows[surface], strict=True)
+            if name in rows
+        ]
 
     def prepare(self, point: Linearisation) -> None:
-        self._at, rows = point.at, point.residual
+        storage, dt, shared = wanted = point.at.surface_storage, point.at.dt, self._species.storage
+        for surface, table in self._weights.items() if wanted != self._weighed else ():
+            ions = [surface.gaining(ion.index, storage, dt) for ion in surface.ions]
+            # The nodes' charge cancels in the current, as that of the cells' ions does.
+            current = dt * surface.current + (shared - storage) * surface.charge
+            self.domain.backend.copy_in(np.array([*ions, current]), table)
+        self._weighed = wanted
+
+    def begin(self, point: Linearisation) -> None:
+        rows = point.residual
         storage, previous = point.at.surface_storage, point.at.start
         for surface in self.problem.surfaces:
             for ion in surface.ions:

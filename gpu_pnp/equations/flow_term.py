@@ -14,12 +14,17 @@ class FlowTerm:
     slot: int  # its terminal's place among the model's
     gains: Mapping[int, int]  # what one unit of it makes of each species
     reaction: int | None = None
+    has_slopes = False
     gross_total = 1  # which of its kernel's totals is the sum of the two opposing flows
+
+    def load(self, state: State, at: Conditions) -> float:
+        """Fills the arrays that its call reads. Returns dt if the call holds that, and else 0."""
+        return at.dt
 
     def evaluating(self, state: State, at: Conditions) -> Call:
         """Returns the call that finds it and its derivatives. The first total is its net amount."""
         raise NotImplementedError
 
-    def changing(self, change: Vector, scratch: Array) -> list[tuple[float, Call]]:
-        """Returns calls whose first totals, so weighted, add up to the change of that amount."""
-        return []
+    def changing(self, change: Vector, scratch: Array) -> Call:
+        """If it `has_slopes`, returns the call whose first total is the change of that amount."""
+        raise NotImplementedError

@@ -15,8 +15,9 @@ from gpu_pnp.equations.flow_term import FlowTerm
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.surface_chemistry import IN_FLUID
 from gpu_pnp.equations.surfaces import Surface
-from gpu_pnp.equations.vector import Vector
+from gpu_pnp.equations.vector import TERMINALS, Vector
 from gpu_pnp.grid.domain import Domain
+from gpu_pnp.grid.replays import Replays
 
 
 class SurfaceReaction(FlowTerm):
@@ -57,8 +58,10 @@ class Flows(NamedTuple):
 class FlowAccount:
     """Evaluates the `terms` of a model, and adds them up by species and terminal."""
 
-    def __init__(self, domain: Domain, model: Model, terms: Sequence[FlowTerm]) -> None:
-        self._domain, self._model, self.terms = domain, model, terms
+    def __init__(
+        self, domain: Domain, model: Model, terms: Sequence[FlowTerm], replays: Replays
+    ) -> None:
+        self._domain, self._model, self.terms, self._replays = domain, model, terms, replays
         self._valences = np.array([ion.valence for ion in model.ions])
         # On a metal, what a reaction adds to the surface species' charge passes as a current too.
         self._adsorbed = np.zeros((len(model.reactions), len(model.terminals) + 1))
@@ -77,7 +80,12 @@ class FlowAccount:
     ) -> Amounts:
         """The nodes of `state` must have been solved."""
         in_cells, on_surfaces = _by_kind(self.terms if terms is None else terms)
-        totals = self._domain.measure_all([each.evaluating(state, at) for each in in_cells])
+        dt = max([each.load(state, at) for each in in_cells], default=0.0)
+        storages = [each.weight for each in at.storage] if dt else ()
+        totals = self._replays.measure(
+            (self, state, dt, *storages, *in_cells),
+            lambda: [each.evaluating(state, at) for each in in_cells],
+        )
         found = {t: (its[0], its[t.gross_total]) for t, its in zip(in_cells, totals, strict=True)}
         for surface, reactions in on_surfaces.items():
             rates = at.dt * surface.totals(state).sum(axis=1)
@@ -107,12 +115,13 @@ class FlowAccount:
     ) -> Flows:
         """Linearises them about the state for which the terms were last evaluated."""
         in_cells, on_surfaces = _by_kind(terms)
+        linear = [each for each in in_cells if each.has_slopes]
         with self._domain.work.borrow() as (scratch,):
-            parts = [(term, *part) for term in in_cells for part in term.changing(flowing, scratch)]
-            totals = self._domain.measure_all([call for *_, call in parts])
-        amounts: Amounts = {}
-        for (term, weight, _), (total, *_) in zip(parts, totals, strict=True):
-            amounts[term] = amounts.get(term, (0.0,))[0] + weight * total, 0.0
+            totals = self._replays.measure(
+                (self, scratch, TERMINALS in flowing, flowing.fields, list(flowing), linear),
+                lambda: [term.changing(flowing, scratch) for term in linear],
+            )
+        amounts: Amounts = {term: (its[0], 0.0) for term, its in zip(linear, totals, strict=True)}
         for surface, reactions in on_surfaces.items():
             changes = dt * surface.change_by_pore(flowing, stored).sum(axis=1)
             amounts |= {term: (changes[term.output], 0.0) for term in reactions}

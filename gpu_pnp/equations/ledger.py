@@ -28,6 +28,7 @@ class Ledger:
         self.sealed = ~np.array(
             [self.reached_from(r.terminal for r in s.reservoirs) for s in problem.species]
         )
+        self._has_sealed = bool(self.sealed.any())
         self.takes_place = np.zeros((len(problem.reactions), self.sealed.shape[1]), bool)
         with self._domain.work.borrow() as (field,):
             for term, row in zip(problem.reactions, self.takes_place, strict=True):
@@ -95,6 +96,8 @@ class Ledger:
     def step(self, previous: State, time: float, dt: float) -> Conditions:
         """Returns the conditions of a backward Euler step that ends at `time`."""
         gained = self.gained(previous).copy()
+        if not self._has_sealed:
+            return Conditions(time, dt, previous, (Storage(),) * len(gained), gained=0 * gained)
         for species, sealed in zip(self._problem.species, self.sealed, strict=True):
             if species.is_supplied and sealed.any():
                 net, gross = self.supply(species, time)
@@ -119,9 +122,9 @@ class Ledger:
             charges += self._fixed_charge(at.time) - self._fixed
         return charges[:-1], float(charges[-1])
 
-    def require_balance(self, species: GridSpecies, slowest_change: float) -> None:
+    def require_balance(self, species: GridSpecies, slowest_change: float, time: float) -> None:
         """Refuses a steady state if a sealed pore fills or drains by over that share per time."""
-        model, (net, gross) = self._problem.model, self.supply(species, 0.0)
+        model, (net, gross) = self._problem.model, self.supply(species, time)
         held, sealed = self.initial[species.index], self.sealed[species.index]
         unbalanced = sealed & (abs(net) > np.maximum(self._rounding * gross, slowest_change * held))
         if (sealed & ~unbalanced & (gross > 0) & (held == 0)).any():

@@ -38,6 +38,5 @@ class NeutralFaces:
         self._domain.combine(
             out, (self._floor, 1.0), *[(i.valence**2, c) for i, c in ions if i.valence]
         )
-        own = self._domain.own(out)
-        own[...] = 1 / own
+        self._domain.invert(out)
         self._domain.exchange(out)

@@ -16,6 +16,7 @@ A node touches only its own cell, so it is solved for by itself and eliminated. 
 outputs and their exact derivatives, and never its exponentials.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -131,6 +132,7 @@ class CellList:
         self._domain, self.count, self.box = domain, cells.size, Box.line(cells.size)
         self.cells = domain.backend.upload(cells)
         self._sums: dict[bytes, dict[str, Any]] = {}
+        self._ranges: dict[range, Array] = {}
 
     def table(self, *rows: int) -> Array:
         return self._domain.backend.zeros((*rows, self.count), np.float64)
@@ -147,6 +149,14 @@ class CellList:
             return (table := self.table(rows, columns)), table
         whole = self._domain.backend.zeros((self.count, rows, columns), np.float64)
         return whole, whole.transpose(1, 2, 0)
+
+    def scattering_rows(self, table: Array, rows: range, weights: Array, out: Array) -> Launch:
+        """Takes `weights` on the device, one for each of these rows."""
+        if rows not in self._ranges:
+            self._ranges[rows] = self._domain.backend.upload(np.array(rows, np.int64))
+        given = {"rows": self._ranges[rows], "weights": weights, "count": len(rows)}
+        given |= {"cells": self.cells, "table": table, "factor": 1.0, "out": out}
+        return self._domain.bind("scatter_nodes", None, self.box, **given, **self._steps(table))
 
     def scattering(
         self, table: Array, weights: HostArray, out: Array, factor: FieldOrConstant = 1.0
@@ -183,7 +193,7 @@ class Nodes(CellList):
         starts = np.union1d(cuts, np.arange(0, self.count, _RUN_NODES)).astype(np.int64)
         self._pore_of_run = pores[starts]
         self._starts = domain.backend.upload(np.append(starts, self.count))
-        self._totals: dict[range | tuple[int, ...], tuple[Box, dict[str, Any]]] = {}
+        self._totals: dict[tuple[int, int], tuple[Launch, Array, object]] = {}
 
     def _building(self, arguments: dict[str, Any]) -> Launch:
         arrays = {"guesses": self._guesses, "matrix": self.matrix, "nodes": self.count}
@@ -196,22 +206,24 @@ class Nodes(CellList):
         given = self._shared | sizes | self._steps(matrix) | {"matrix": matrix}
         return self._domain.bind("eliminate_nodes", None, self.box, **given)
 
-    def solve(self, arguments: dict[str, Any], reaches: Array) -> float:
-        """Solves in place, and leaves the outputs' slopes in `matrix`. Returns the error left.
+    def linearise(self, arguments: dict[str, Any]) -> None:
+        """Finds Newton's step and the outputs' slopes. The `arguments` are `node_equations`'."""
+        self._building(arguments)()
+        self._eliminating(self.matrix, self._sizes)()
 
-        The `arguments` are those of `node_equations`.
-        """
-        build, eliminate = self._building(arguments), self._eliminating(self.matrix, self._sizes)
+    def advancing(self, table: Array, reaches: Array) -> list[Call]:
+        """Returns the call that takes that step. Its total is the error that it found."""
         given = {name: getattr(self.layout, name) for name in ("ions", "species", "unknowns")}
-        given |= {"matrix": self.matrix, "guesses": self._guesses, "table": arguments["table"]}
+        given |= {"matrix": self.matrix, "guesses": self._guesses, "table": table}
         given |= {"nodes": self.count, "reaches": reaches, **self._steps(self.matrix)}
-        advance = Call("advance_nodes", given | self._shared | self._sizes, self.box)
+        return [Call("advance_nodes", given | self._shared | self._sizes, self.box)]
+
+    def solve(self, iterate: Callable[[], list[list[float]]]) -> float:
+        """Repeats those two until all nodes are solved. Returns the error that is left."""
         self._errors.fill(1.0)
         error = np.inf
         for _ in range(_MOST_ITERATIONS):
-            build()
-            eliminate()
-            before, ((error,),) = error, self._domain.measure_all([advance])
+            before, ((error,),) = error, iterate()
             if error <= TOLERANCE or before / 2 < error < _ROUND_OFF:
                 return 0.0
             if error > 1e200:
@@ -232,7 +244,7 @@ class Nodes(CellList):
         whole[first, real] = whole[second, imaginary] = matrix[count : count + linear, real]
         whole[real, given] = matrix[real, count:-1]
         whole[first, given] = matrix[count : count + linear, count:-1]
-        self._building(arguments | {"flows": 0.0})()
+        self._building(arguments | {"flows": self._domain.step_length(0.0)})()
         whole[real, imaginary], whole[imaginary, real] = -matrix[real, real], matrix[real, real]
         whole[imaginary, given] = matrix[real, count:-1]
         self._level_rates(whole)
@@ -271,17 +283,26 @@ class Nodes(CellList):
     def totals(self, table: Array, rows: range | tuple[int, ...]) -> HostArray:
         """Returns the sum of each of those rows over each pore, on all ranks."""
         domain, runs = self._domain, self._pore_of_run.size
-        if rows not in self._totals:
-            given = {"runs": runs, "starts": self._starts}
+        if (found := self._totals.get((id(table), id(rows)))) is None:
+            if len(self._totals) == _MOST_SUMS:
+                self._totals.clear()
+            out = domain.backend.zeros((len(rows), runs), np.float64)
+            given = {"runs": runs, "starts": self._starts, "table": table, "out": out}
             given["rows"] = domain.backend.upload(np.array(rows, np.int64))
-            given["out"] = domain.backend.zeros((len(rows), runs), np.float64)
-            self._totals[rows] = Box((1, len(rows), runs)), given
-        box, given = self._totals[rows]
-        found = np.zeros((len(rows), self._labels))
-        if runs:
-            domain.launch("node_totals", box, **given, **self._steps(table), table=table)
-            np.add.at(found.T, self._pore_of_run, domain.backend.download(given["out"]).T)
-        return domain.communicator.add_up(found)
+            box = Box((1, len(rows), runs))
+            launch = domain.bind("node_totals", None, box, **given, **self._steps(table))
+            found = launch, out, (table, rows)  # While these are held, their ids cannot come again.
+            if domain.is_small:
+                self._totals[id(table), id(rows)] = found
+        found[0]()
+        by_run = domain.backend.download(found[1])
+        if self._labels == 1:
+            return domain.communicator.add_up(
+                by_run.copy() if runs == 1 else by_run.sum(1)[:, None]
+            )
+        by_pore = np.zeros((len(rows), self._labels))
+        np.add.at(by_pore.T, self._pore_of_run, by_run.T)
+        return domain.communicator.add_up(by_pore)
 
     def slopes(self) -> HostArray:
         """Returns the sum over each pore of each output's slope by each input."""

@@ -34,8 +34,11 @@ class GivenFlux(Opening):
     def rate(self, time: float) -> Array:
         return self.terminal.open_area * self.flux.at(time)
 
-    def evaluating(self, state: State, at: Conditions) -> Call:
+    def load(self, state: State, at: Conditions) -> float:
         self.net[...] = at.dt * self.rate(at.time)
+        return 0.0
+
+    def evaluating(self, state: State, at: Conditions) -> Call:
         return Call("statistics", {"x": self.net}, self.terminal.box)
 
 
@@ -67,6 +70,8 @@ class Reservoir(Opening):
     `conductance` is its derivative by the energy across the half cell. Of a change in the cell's
     potential, the share `robin_weight` falls across that half cell.
     """
+
+    has_slopes = True
 
     def __init__(
         self, domain: Domain, model: Model, bath: Bath, species: int, inside: dict[str, Sampled]
@@ -100,13 +105,19 @@ class Reservoir(Opening):
         _, self.squares, _, self.highest, _ = self._domain.measure_all([call])[0]
         self._time = time
 
-    def evaluating(self, state: State, at: Conditions) -> Call:
+    def load(self, state: State, at: Conditions) -> float:
         if self._timed and at.time != self._time:
             self._refresh(at.time)
+        self.terminal.values(at, state)
+        self._domain.step_length(at.dt)
+        return 0.0
+
+    def evaluating(self, state: State, at: Conditions) -> Call:
+        self.load(state, at)
         given = {name: each.at(at.time) for name, each in self._inside.items()}
         given |= {"density": state[self._block], "crowding": state[CROWDING]}
         given |= {"bath": self.concentration.at(at.time), **self.terminal.arguments(state, at)}
-        given["scale"] = at.dt * self.terminal.faces.coupling
+        given |= {"scale": self.terminal.faces.coupling, "step": self._domain.step_length(at.dt)}
         return Call("reservoir", self._arguments | given, self.terminal.box)
 
     def restrain(self, weight: float) -> None:
@@ -123,5 +134,5 @@ class Reservoir(Opening):
         faces["rise"] = self.terminal.rise if TERMINALS in change else 0.0
         return Call("linear_drain", faces, self.terminal.box)
 
-    def changing(self, change: Vector, scratch: Array) -> list[tuple[float, Call]]:
-        return [(1.0, self.draining(change, scratch, scratch, 0.0))]
+    def changing(self, change: Vector, scratch: Array) -> Call:
+        return self.draining(change, scratch, scratch, 0.0)

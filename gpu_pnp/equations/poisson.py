@@ -17,7 +17,7 @@ from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vecto
 class Displacement(Equation):
     """The electric field's terms."""
 
-    unknowns = (Block(POTENTIAL),)
+    unknowns, can_replay = (Block(POTENTIAL),), True
 
     def __init__(self, problem: Problem, species: SpeciesBalance) -> None:
         super().__init__(problem)
@@ -27,9 +27,13 @@ class Displacement(Equation):
         operator = self._electrostatics.operator
         return self.domain.bind("residual", **operator.with_norm, rhs=row, x=potential, r=row)
 
+    def prepare(self, point: Linearisation) -> None:
+        for terminal in self.problem.terminals:
+            terminal.values(point.at, point.state)
+
     def linearise(self, point: Linearisation) -> None:
         rows, row = point.residual, point.residual[POTENTIAL]
-        row.fill(0)
+        self.domain.clearing(row)()
         self._electrostatics.add_supplies(point.state, point.at, row)
         self.subtracting_field(point.state.potential, row)()
         if CURRENT in rows:
@@ -37,7 +41,7 @@ class Displacement(Equation):
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
         row = rows[POTENTIAL]
-        launches: list[Launch] = [partial(row.fill, 0)]
+        launches: list[Launch] = [self.domain.clearing(row)]
         if TERMINALS in stored:
             launches.append(partial(self._electrostatics.add_rises, stored[TERMINALS], row))
         launches.append(self.subtracting_field(stored[POTENTIAL], row))
@@ -52,13 +56,15 @@ class Displacement(Equation):
 class SpaceCharge(Equation):
     """The terms of the ions and of the fixed charge."""
 
+    can_replay = True
+
     def __init__(self, problem: Problem, species: SpeciesBalance) -> None:
         super().__init__(problem)
         self._species = species
         coupled = {each.species.index for each in species.coupled}
         self._uncoupled = [each.index for each in problem.species if each.index not in coupled]
 
-    def prepare(self, point: Linearisation) -> None:
+    def begin(self, point: Linearisation) -> None:
         """The charges that cancel in CURRENT come first, so they round alike in each iteration."""
         if CURRENT in (rows := point.residual):
             current, electrostatics = rows[CURRENT], self.problem.electrostatics

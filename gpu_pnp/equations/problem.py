@@ -31,6 +31,7 @@ from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.materials import MASK, crossed_bodies
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.grid.pores import Pores
+from gpu_pnp.grid.replays import Replays
 from gpu_pnp.linear.system import StoppingCriterion
 from gpu_pnp.parallel.communicator import Communicator
 
@@ -52,6 +53,7 @@ class Problem:
         (cache := cache or GeometryCache()).move_to(model)
         self.geometry = geometry = cache.with_shape("geometry", lay_out)
         self.domain, self.mesh = geometry.domain, geometry.domain.mesh
+        self.replays = Replays(self.domain, not model.has_timed_coefficients)
         self.electrostatics = Electrostatics(geometry, model, cache)
         self.terminals = self.electrostatics.terminals
         baths = [Bath(self.domain, model, wall) for wall in self.electrostatics.walls]
@@ -67,7 +69,14 @@ class Problem:
         labels = self.pores.count + (self.pores.count > 1)
         kappa, charge = self.electrostatics.permittivity, self.electrostatics.fixed_charge
         around = Surroundings(
-            geometry, kappa, charge, self.terminals, self.species, self.tolerances, labels
+            geometry,
+            kappa,
+            charge,
+            self.terminals,
+            self.species,
+            self.tolerances,
+            self.replays,
+            labels,
         )
         self.surfaces = self.electrostatics.surfaces = [
             Surface(model, n, self._contact(n, cache), around) for n in model.active_places
@@ -85,7 +94,7 @@ class Problem:
             *self.surface_reactions,
         ]
         openings = [opening for each in self.species for opening in each.openings]
-        self.flows = FlowAccount(self.domain, model, [*openings, *self.reactions])
+        self.flows = FlowAccount(self.domain, model, [*openings, *self.reactions], self.replays)
         self.criterion = StoppingCriterion(model.settings.rtol, model.settings.max_iterations)
         self.valences = np.array([ion.valence for ion in model.ions])
 

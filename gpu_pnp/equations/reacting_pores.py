@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from gpu_pnp.backends.base import HostArray, Launch
+from gpu_pnp.backends.base import Array, HostArray, Launch
 from gpu_pnp.case.model import Model
 from gpu_pnp.equations.equation import Equation, Linearisation
 from gpu_pnp.equations.ledger import Ledger
@@ -62,7 +62,7 @@ def conserved_combinations(model: Model) -> HostArray:
 
 def _times(matrices: HostArray, vectors: HostArray) -> HostArray:
     """Multiplies pore by pore. The matrices have the pore first, and the vectors have it last."""
-    return np.asarray(np.einsum("pij,jp->ip", matrices, vectors))
+    return np.asarray((matrices @ vectors.T[..., None])[..., 0].T)
 
 
 class ReactingPores(Equation):
@@ -87,6 +87,7 @@ class ReactingPores(Equation):
         gains = np.array([*made, *np.eye(len(sealed))[self._fed]], float).reshape(-1, len(sealed)).T
         self._gains = gains * np.vstack([ledger.takes_place, ~sealed[self._fed]]).T[:, None]
         self._order = np.zeros((0, 0), int)
+        self._contents = [each.contents[self._members] for each in problem.surfaces]
 
     def _supplies(self, time: float) -> HostArray:
         return np.swapaxes([self._ledger.supply(s.species, time) for s in self._reacting], 0, 1)
@@ -97,10 +98,10 @@ class ReactingPores(Equation):
             self._of_flows = self._rows @ self._gains
             self._is_conserved = np.asarray(~self._of_flows.any(axis=2).T)
 
-    def require_balance(self) -> None:
+    def require_balance(self, time: float) -> None:
         """Refuses a steady state if sources and fluxes fill or drain a conserved combination."""
         self._combine(np.indices(self._gains[:, 0].shape)[1])
-        net, gross = self._supplies(0.0)
+        net, gross = self._supplies(time)
         rounding = self.problem.tolerances.sum_rounding * _times(abs(self._rows), gross)
         unbalanced = self._is_conserved & (abs(_times(self._rows, net)) > rounding)
         for row, pore in np.argwhere(unbalanced):
@@ -135,14 +136,14 @@ class ReactingPores(Equation):
         for term in self._terms:
             pairs += [(field, 1.0) for field in (term.rate, *term.slopes.values())]
         with self.domain.work.borrow(2 * len(self._fed)) as spares:
-            for place, net, leaving in zip(self._fed, spares[::2], spares[1::2], strict=True):
-                net.fill(0)
-                leaving.fill(0)
-                for each in self._reacting[place].species.reservoirs:
-                    each.terminal.add_to(net, each.net)
-                    each.terminal.add_to(leaving, each.leaving)
-            found = iter(self._pores.all_products(pairs + [(each, 1.0) for each in spares]))
-        self._start, self.contents = (np.array([next(found) for _ in names]) for _ in range(2))
+            self.problem.replays.run((self, *spares), partial(self._spread_reservoirs, spares))
+            sums = self._pores.all_products(pairs + [(each, 1.0) for each in spares])
+        count = len(names)
+        self._start, self.contents, found = (
+            sums[:count],
+            sums[count : 2 * count],
+            iter(sums[2 * count :]),
+        )
         self._flows = np.zeros(self._gains[:, 0].T.shape)
         self._slopes = np.zeros(self._gains.swapaxes(1, 2).shape)
         for n, term in enumerate(self._terms):
@@ -160,14 +161,23 @@ class ReactingPores(Equation):
         self._of_contents = self._rows * np.where(self._is_conserved.T, 1.0, storage)[..., None]
         self._invert()
         unsettled = storage * ((self._start - self.contents) + (held_before - held))
-        unsettled += at.dt * self._supplies(at.time)[0]
+        if any(each.species.is_supplied for each in self._reacting):
+            unsettled += at.dt * self._supplies(at.time)[0]
+        balances = _times(self._rows, unsettled) + _times(self._of_flows, self._flows)
+        if not self._is_conserved.any():
+            return balances
         wanted = (self._ledger.initial + at.gained)[self._members] - self.contents
         wanted += self._ledger.initial_on_surfaces[self._members] - held
-        return np.where(
-            self._is_conserved,
-            _times(self._rows, wanted),
-            _times(self._rows, unsettled) + _times(self._of_flows, self._flows),
-        )
+        return np.where(self._is_conserved, _times(self._rows, wanted), balances)
+
+    def _spread_reservoirs(self, fields: list[Array]) -> None:
+        """Sets a pair of fields for each species that has any: its net inflow, and its outflow."""
+        for place, net, leaving in zip(self._fed, fields[::2], fields[1::2], strict=True):
+            self.domain.clearing(net)()
+            self.domain.clearing(leaving)()
+            for each in self._reacting[place].species.reservoirs:
+                each.terminal.add_to(net, each.net)
+                each.terminal.add_to(leaving, each.leaving)
 
     def _surface_flows(self, outputs: list[HostArray]) -> list[HostArray]:
         """Takes each surface's outputs, or their changes. Returns those of its reactions' flows."""
@@ -175,8 +185,8 @@ class ReactingPores(Equation):
         return [self._dt / parts * outputs[t.surface.index][t.output] for t, parts in terms]
 
     def _held(self, outputs: list[HostArray]) -> HostArray | float:
-        pairs = zip(self.problem.surfaces, outputs, strict=True)
-        return sum(np.tensordot(each.contents[self._members], its, 1) for each, its in pairs)
+        pairs = zip(self._contents, outputs, strict=True)
+        return sum((its.T @ each.T).T for each, its in pairs)
 
     def _add_surfaces(self, state: State, at: Conditions) -> tuple[HostArray | float, ...]:
         """Fills in their flows and slopes. Returns what they hold, and what they held before."""

@@ -5,6 +5,7 @@
 The outflow is the Slotboom flux, -D exp(-S) grad(c exp(S)), with S = q psi + excess + crowding.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -24,6 +25,7 @@ from gpu_pnp.grid.mesh import padded
 Faces = Mapping[str, Sequence[Array]]
 BOLTZMANN = "Boltzmann part"  # of a step in psi: the part that ions follow by Boltzmann's law
 _DAMPED = "damped Boltzmann part"
+_SCALES = 2  # that a reacting species may have within a factor of two
 _DEEPEST_FALL = 0.9  # of a reacting species in one step. It is linear, since it may be used up.
 
 
@@ -63,23 +65,30 @@ class CoupledSpecies:
         if isinstance(diffusivity, float):
             self._domain.combine(out, (float(diffusivity > 0), field))
         else:
-            out[...] = self._domain.backend.xp.where(diffusivity > 0, field, 0)
+
+            def keep() -> None:
+                out[...] = self._domain.backend.xp.where(diffusivity > 0, field, 0)
+
+            self._domain.perform(keep)
 
     def prepare(self, state: State, at: Conditions) -> None:
         storage = at.storage_of(self.species.index)
         # A pore at equilibrium needs no storage, since its contents have a row of their own.
         self.storage = storage.field if storage.at_equilibrium is None else 0.0
-        self.density = self.amount = state[self.block]
+        self.density = state[self.block] if self._mobile is None else self._mobile
+        self.amount = self.density if self._weighed is None else self._weighed
+
+    def find_amounts(self, state: State, time: float) -> None:
         if self._mobile is not None:
-            self.keep_mobile(self.density, at.time, self._mobile)
-            self.density = self.amount = self._mobile
+            self.keep_mobile(state[self.block], time, self._mobile)
         if self._weighed is not None:
             self._domain.multiplying(self._weighed, self.density, self._problem.geometry.fluid)()
-            self.amount = self._weighed
 
 
 class SpeciesBalance(Equation):
     """The rows of the coupled species. The others act on nothing, and are solved by themselves."""
+
+    can_replay = True
 
     def __init__(self, problem: Problem, moves_potential: bool) -> None:
         super().__init__(problem)
@@ -98,9 +107,11 @@ class SpeciesBalance(Equation):
             self.domain.field() if self._tilted else None for _ in range(2)
         )
         self.storage = 0.0  # the largest among the species; Poisson's rows enter CURRENT with it
+        self.scales: list[float] = []
+        self.storages: list[FieldOrConstant] = []
 
     def prepare(self, point: Linearisation) -> None:
-        at, rows = point.at, point.residual
+        at = point.at
         storages = [at.storage_of(each.species.index) for each in self.coupled]
         self.storage = max((s.weight for s in storages if s.at_equilibrium is None), default=0.0)
         # A steady reservoir without a potential can leave the offset of psi all but free. Tying
@@ -110,9 +121,14 @@ class SpeciesBalance(Equation):
         restraint = point.regularisation * (is_loose and self.problem.model.grounded)
         for each in self.coupled:
             each.prepare(point.state, at)
-            each.species.constant_terms(at, each.storage, rows[each.block])
             for reservoir in each.species.reservoirs:
                 reservoir.restrain(restraint)
+        self.storages = [each.storage for each in self.coupled]
+
+    def begin(self, point: Linearisation) -> None:
+        for each in self.coupled:
+            each.find_amounts(point.state, point.at.time)
+            each.species.constant_terms(point.at, each.storage, point.residual[each.block])
 
     def linearise(self, point: Linearisation) -> None:
         domain, at, rows = self.domain, point.at, point.residual
@@ -149,6 +165,7 @@ class SpeciesBalance(Equation):
     ) -> list[Launch]:
         domain, potentials = self.domain, [n for n in (POTENTIAL, CROWDING) if n in flowing]
         launches: list[Launch] = [partial(domain.exchange, flowing[name]) for name in potentials]
+        launches *= domain.distributed
         for n, each in enumerate(self._tilted):
             base, factors = self._tilting if n else 0.0, (each.density, flowing[each.block])
             launches.append(domain.multiplying(self._tilting, *factors, base, each.valence**2))
@@ -178,42 +195,59 @@ class SpeciesBalance(Equation):
 
     def find_scales(self, state: State) -> list[float]:
         """Sets each reacting species' `scale`, and returns its largest c as a share of that."""
-        calls = [Call("statistics", {"x": state[each.block]}) for each in self.reacting]
-        most = np.array([totals[3] for totals in self.domain.measure_all(calls)])
-        baths = [max([0.0, *(r.highest for r in s.species.reservoirs)]) for s in self.reacting]
-        scales = np.maximum(most, baths)
-        scales = np.maximum(scales, self.domain.epsilon ** (1 / 3) * (scales.max() or 1.0))
-        for each, scale in zip(self.reacting, scales.tolist(), strict=True):
-            each.scale = scale
-        return list(most / scales)
+        found = self.problem.replays.measure(
+            (self, state),
+            lambda: [Call("statistics", {"x": state[s.block]}) for s in self.reacting],
+        )
+        most = [totals[3] for totals in found]
+        scales = [
+            max([highest, *(reservoir.highest for reservoir in each.species.reservoirs)])
+            for highest, each in zip(most, self.reacting, strict=True)
+        ]
+        least = self.domain.epsilon ** (1 / 3) * (max(scales) or 1.0)
+        for each, scale in zip(self.reacting, scales, strict=True):
+            # It moves in steps, so that the launches which hold it can be used again.
+            each.scale = 2 ** (
+                math.ceil(_SCALES * math.log2(min(max(least, scale), 1e300))) / _SCALES
+            )
+        self.scales = [each.scale for each in self.reacting]
+        return [highest / scale for highest, scale in zip(most, self.scales, strict=True)]
 
     def weights(self, point: Linearisation, scratch: Array) -> Weights:
         """An ion counts by its share of its cell's ions, as long as those screen at all."""
-        domain, found = self.domain, {}
+        key = (self, point.state, scratch, *self.scales)
+        self.problem.replays.run(key, partial(self._find_weights, scratch))
+        return {
+            s.block: (
+                s.density,
+                s.norm if s.norm is not None else scratch if s.valence else s.volume,
+            )
+            for s in self.coupled
+        }
+
+    def _find_weights(self, scratch: Array) -> None:
+        domain = self.domain
         floor = self.problem.electrostatics.least_kappa / max(domain.mesh.size) ** 2
         domain.combine(
             scratch, (floor, 1.0), *[(1.0, s.density) for s in self.coupled if s.valence]
         )
-        own = domain.own(scratch)
-        own[...] = 1 / own
-        for each in self.coupled:
-            weight = scratch if each.valence else each.volume
-            if each.norm is not None:  # A trace that reacts counts as much as the salt.
-                weight = each.norm
-                domain.combine(weight, (1 / each.scale, 1.0), (float(bool(each.valence)), scratch))
-            found[each.block] = each.density, weight
-        return found
+        domain.invert(scratch)
+        for each in self.reacting:  # A trace that reacts counts as much as the salt.
+            domain.combine(each.norm, (1 / each.scale, 1.0), (float(bool(each.valence)), scratch))
 
     def find_boltzmann_part(self, step: Vector, part: Array, damped: Array) -> float:
         """Also cuts it to its logarithm, and returns the longest step in psi that is then left."""
         domain, charged = self.domain, self.coupled * self.moves_potential
-        part.fill(0)
-        for each in charged:
-            domain.multiplying(part, each.density, step[each.block], part, each.valence)()
-        domain.combine(damped, *[(each.valence**2, each.density) for each in charged])
-        return domain.measure("damp_local", gain=part, screening=damped, potential=step[POTENTIAL])[
-            0
-        ]
+
+        def add_up() -> None:
+            domain.clearing(part)()
+            for each in charged:
+                domain.multiplying(part, each.density, step[each.block], part, each.valence)()
+            domain.combine(damped, *[(each.valence**2, each.density) for each in charged])
+
+        given = {"gain": part, "screening": damped, "potential": step[POTENTIAL]}
+        key = (self, *given.values(), *(x for s in charged for x in (s.density, step[s.block])))
+        return self.problem.replays.measure(key, lambda: [Call("damp_local", given)], add_up)[0][0]
 
     @contextmanager
     def damping(self, step: Vector) -> Iterator[Vector]:

@@ -28,6 +28,7 @@ from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.fixed_charge import FixedCharge
 from gpu_pnp.grid.geometry import Geometry
 from gpu_pnp.grid.permittivity import Permittivity
+from gpu_pnp.grid.replays import Replays
 
 # A diffuse layer expels co-ions from two Debye lengths of fluid. A node with less fluid than that
 # would be unstable, so it is given at least this many, which leaves room for the salt to thin.
@@ -46,6 +47,7 @@ class Surroundings:
     terminals: Sequence[Terminal]
     species: Sequence[GridSpecies]
     tolerances: Tolerances
+    replays: Replays
     labels: int  # the length of a table by pore
 
 
@@ -76,7 +78,10 @@ class Surface(SurfaceChemistry):
         self._inputs = self.nodes.table(2 * self.layout.inputs)
         self.change = self.nodes.table(self.layout.linear)  # of the outputs, in the last product
         self.slopes = np.zeros((self.layout.linear, self.layout.inputs, labels))
+        first, self._linear = self.layout.unknowns, range(self.layout.linear)
+        self._outputs = range(first, first + self.layout.outputs)
         self._time: float | None = None
+        self._is_timed = any(each.timed for each in self._samplers)
         self.capacitance = 0.0  # of a thin layer for small signals, in the mesh's unit volume
         self._inner = contact.inner
         self._lent = self._spare = np.zeros(contact.cells.size)
@@ -213,11 +218,17 @@ class Surface(SurfaceChemistry):
 
     # ---- Solving
 
-    def _at(self, state: State, at: Conditions, mode: Mode) -> dict[str, Any]:
-        if self._time is None or (at.time != self._time and any(s.timed for s in self._samplers)):
+    def _load_for(self, state: State, at: Conditions, mode: Mode) -> None:
+        if self._time is None or (self._is_timed and at.time != self._time):
             self._time = None
             self._load(at.time)
             self._time = at.time
+        if self.terminal and self.is_held:
+            self.terminal.values(at, state)
+        self._domain.step_length(at.dt if mode == Mode.STEP else 1.0)
+
+    def _at(self, state: State, at: Conditions, mode: Mode) -> dict[str, Any]:
+        """Finds the potential that each node feels, and returns the kernel's arguments."""
         self._sense(state.potential, self._arguments["beside"], 0)()
         assert state.stack is not None and at.start.stack is not None
         is_step, applied = mode == Mode.STEP, self._no_potential
@@ -233,26 +244,34 @@ class Surface(SurfaceChemistry):
             "table": state.surfaces[self.index],
             "previous": at.start.surfaces[self.index],
             "storage": at.surface_storage * is_step,
-            "flows": at.dt if is_step else 1.0,
+            "flows": self._domain.step_length(at.dt if is_step else 1.0),
             "ramp": at.ramp,
         }
 
     def solve(self, state: State, at: Conditions, mode: Mode = Mode.STEP) -> float:
         """Solves the nodes of `state` for its cells, and finds `slopes`. Returns their error."""
-        error = self.nodes.solve(self._at(state, at, mode), self._reaches)
+        self._load_for(state, at, mode)
+        key, table = (
+            (self, state, at.start, mode, at.surface_storage, at.ramp),
+            state.surfaces[self.index],
+        )
+        calls = partial(self.nodes.advancing, table, self._reaches)
+
+        def linearise() -> None:
+            self.nodes.linearise(self._at(state, at, mode))
+
+        error = self.nodes.solve(partial(self._around.replays.measure, key, calls, linearise))
         self.slopes = self.nodes.slopes()
         return error
 
     def solve_for_sine_wave(self, state: State, at: Conditions) -> None:
         """Prepares `changing` for two different vectors. The nodes must be solved again after."""
+        self._load_for(state, at, Mode.STEP)
         self.nodes.solve_for_sine_wave(self._at(state, at, Mode.STEP))
 
     def totals(self, state: State) -> HostArray:
         """Returns every output by pore."""
-        first = self.layout.unknowns
-        return self.nodes.totals(
-            state.surfaces[self.index], range(first, first + self.layout.outputs)
-        )
+        return self.nodes.totals(state.surfaces[self.index], self._outputs)
 
     def linear_totals(self, state: State) -> HostArray:
         return self.totals(state)[: self.layout.linear]
@@ -262,15 +281,23 @@ class Surface(SurfaceChemistry):
         tables = [each.surfaces[self.index] for each in (start, last, last)]
         layout = self.layout
         rows = [layout.unknowns + n for n in range(layout.ions, layout.species)]
-        if found := self._domain.measure_all([self.step_error(n, tables[::-1], 1.0) for n in rows]):
-            _, most, deficit = np.max(found, axis=0)
-            if deficit > _ROUNDING * most:
-                return False
+        ions = range(layout.ions * self.is_thin)
+        found = self._around.replays.measure(
+            (self, *tables),
+            lambda: (
+                [self.step_error(n, tables[::-1], 1.0) for n in rows]
+                + [self.step_error(n, each, 1.0) for n in ions for each in (tables[::-1], tables)]
+            ),
+        )
+        amounts, found = found[: len(rows)], found[len(rows) :]
+        if amounts and max(each[2] for each in amounts) > _ROUNDING * max(
+            each[1] for each in amounts
+        ):
+            return False
         # A fast reaction empties a node at once, and then more would be taken than it ever had.
-        rows = list(range(layout.ions * self.is_thin))
-        calls = [self.step_error(row, each, 1.0) for row in rows for each in (tables[::-1], tables)]
-        found = self._domain.measure_all(calls)
-        return all(new[2] <= _OVERDRAWN * old[1] for new, old in zip(found[::2], found[1::2], strict=True))
+        return all(
+            new[2] <= _OVERDRAWN * old[1] for new, old in zip(found[::2], found[1::2], strict=True)
+        )
 
     def step_error(self, row: int, tables: Sequence[Array], fraction: float) -> Call:
         """Returns the call of `node_step_error` for one row of three states' tables."""
@@ -309,7 +336,9 @@ class Surface(SurfaceChemistry):
                 self._beside.gathering(change[s.block], inputs, n)
                 for n, s in enumerate(self.ions, first)
             ),
-            sense if self.is_held and TERMINALS in change else self._sense(potential, inputs, row),
+            self._domain.performing(sense)
+            if self.is_held and TERMINALS in change
+            else self._sense(potential, inputs, row),
             *[self._beside.gathering(change[CROWDING], inputs, row + 1)] * self._model.crowded,
         ]
 
@@ -320,8 +349,11 @@ class Surface(SurfaceChemistry):
         return [*launches, self.nodes.multiplying(self._inputs, self.change, stored is not flowing)]
 
     def change_by_pore(self, flowing: Vector, stored: Vector) -> HostArray:
-        in_turn(self.changing(flowing, stored))()
-        return self.nodes.totals(self.change, range(self.layout.linear))
+        def launch() -> None:
+            in_turn(self.changing(flowing, stored))()
+
+        self._around.replays.run((self, *map(tuple, (*flowing.items(), *stored.items()))), launch)
+        return self.nodes.totals(self.change, self._linear)
 
     def uniform_change(self, ions: HostArray, potential: float) -> HostArray:
         """Returns it by pore, if each pore's ions change alike. Those are by ion of the model."""
@@ -338,6 +370,13 @@ class Surface(SurfaceChemistry):
         weights = np.concatenate([np.zeros(self.layout.unknowns), weights])
         return self.nodes.scattering(of.surfaces[self.index], weights, out)
 
+    def adding_all(self, of: State | None, weights: Array, out: Array) -> Launch:
+        """The same, for `weights` that are on the device."""
+        table, first = (
+            (self.change, 0) if of is None else (of.surfaces[self.index], self.layout.unknowns)
+        )
+        return self.nodes.scattering_rows(table, range(first, first + len(weights)), weights, out)
+
     def adding_slopes(
         self, weights: HostArray, inputs: HostArray, out: Array, factor: FieldOrConstant = 1.0
     ) -> None:
@@ -351,7 +390,7 @@ class Surface(SurfaceChemistry):
             return self.adding(of, -scale * self.leak, out)
         matrix, receivers, charges, shared = self._sharing
         return [
-            partial(charges.fill, 0),
+            self._domain.clearing(charges),
             *self.adding(of, self.charge, charges),
             partial(self._domain.exchange, charges),
             matrix.gathering(charges, shared, 0),

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from gpu_pnp.backends.base import Array, Launch
 from gpu_pnp.equations.equation import Equation, Linearisation, Weights
@@ -18,6 +20,9 @@ from gpu_pnp.equations.sterics import Sterics
 from gpu_pnp.equations.terminals import TerminalCurrents
 from gpu_pnp.equations.tolerances import FAINTEST_SIGNAL, LARGE_POTENTIAL
 from gpu_pnp.equations.vector import TERMINALS, Block, Vector
+from gpu_pnp.grid.domain import Call
+
+_ALWAYS_TRUSTED = 0.05  # in kT. No equation would shorten such a step.
 
 
 class System:
@@ -55,6 +60,8 @@ class System:
             )
             if each is not None
         ]
+        self._most_valence = float(abs(problem.valences).max())
+        self.bindings: tuple[Any, ...] = ()  # all that the last linearisation's launches depend on
         self.unknowns = [block for each in self.equations for block in each.unknowns]
         self.rows = self.unknowns + [block for each in self.equations for block in each.sums]
 
@@ -62,7 +69,7 @@ class System:
     def linearised(
         self, state: State, at: Conditions, blocks: Sequence[Block], regularisation: float = 0.0
     ) -> Iterator[Linearisation]:
-        """The residual lies in work arrays. It has the `unknowns`' rows, and any others of `blocks`."""
+        """The residual lies in work arrays. `blocks` has the `unknowns`, and any other rows."""
         count = sum(each.shape is None for each in blocks)
         with self.problem.transport.idle(), self.domain.work.borrow(count) as arrays:
             point = Linearisation(state, at, Vector.of(blocks, iter(arrays)), regularisation)
@@ -71,19 +78,45 @@ class System:
 
     def linearise(self, point: Linearisation) -> None:
         problem, state = self.problem, point.state
-        extent = self.domain.statistics(state.potential)
-        size = max(extent.most, -extent.least, abs(state[TERMINALS]).max(initial=0.0))
+        ((*_, most, minus_least),) = problem.replays.measure(
+            (self, state.potential), lambda: [Call("statistics", {"x": state.potential})]
+        )
+        size = max(most, minus_least, *map(abs, state[TERMINALS].tolist()))
         point.unit = max(size / LARGE_POTENTIAL, 1.0)
         point.signal = min(max(size, FAINTEST_SIGNAL), 1.0)
-        energy = float(abs(problem.valences).max()) * min(size, LARGE_POTENTIAL)
+        energy = self._most_valence * min(size, LARGE_POTENTIAL)
         point.round_off = problem.tolerances.cell_rounding * (1 + energy)
         point.error = problem.solve_surfaces(state, point.at)
         point.amounts = problem.flows.evaluate(state, point.at)
         point.flows = problem.flows.add_up(point.amounts, point.at.dt)
         for each in self.equations:
             each.prepare(point)
+        self._point, at = point, point.at
+        self.domain.step_length(at.dt)
+        supplied = at.dt * any(each.is_supplied for each in problem.species)
+        self.bindings = (
+            self,
+            state,
+            at.previous,
+            supplied,
+            at.surface_storage,
+            self.species.storage,
+            *self.species.storages,
+        )
+        key = (*self.bindings, *point.residual, *point.residual.fields)
+        problem.replays.run(key, self._add_terms)
+
+    def _add_terms(self) -> None:
         for each in self.equations:
-            each.linearise(point)
+            each.begin(self._point)
+        for each in self.equations:
+            if each.can_replay:
+                each.linearise(self._point)
+            else:
+                self.domain.perform(partial(self._linearise, each))
+
+    def _linearise(self, equation: Equation) -> None:
+        equation.linearise(self._point)
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
         """Returns launches that set `rows` to -(A flowing + B stored), which is -J v for one v."""
@@ -99,9 +132,10 @@ class System:
     def excess(self, point: Linearisation, error: Vector, tolerance: float) -> float:
         return max(each.excess(point, error, tolerance) for each in self.equations)
 
-    def update(self, point: Linearisation, step: Vector) -> None:
-        """Takes as much of a Newton step as every equation trusts."""
+    def update(self, point: Linearisation, step: Vector, size: float) -> None:
+        """Takes as much of a Newton step as every equation trusts. Its `size` is in kT."""
         with self.species.damping(step) as damped:
-            share = min(each.step_limit(point, damped) for each in self.equations)
+            limits = (each.step_limit(point, damped) for each in self.equations)
+            share = 1.0 if size * point.unit < _ALWAYS_TRUSTED else min(limits)
             for each in self.equations:
                 each.update(point.state, damped, share)

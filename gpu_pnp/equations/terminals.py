@@ -43,7 +43,7 @@ def beyond_limiting_current(model: Model) -> str | None:
     return f"{keys} may be beyond the limiting current; if so, lower it." if keys else None
 
 
-def require_steady_currents(problem: Problem, ledger: Ledger) -> None:
+def require_steady_currents(problem: Problem, ledger: Ledger, time: float) -> None:
     """Refuses a given current that has no way back through the pores, unless it simply floats."""
     model, conducting = problem.model, conducting_terminals(problem.model)
     if not model.currents:
@@ -58,7 +58,7 @@ def require_steady_currents(problem: Problem, ledger: Ledger) -> None:
     for _ in model.currents:
         is_joined |= (touches & touches[is_joined].any(axis=0)).any(axis=1)
     for slot, current in model.currents.items():
-        floats = current.constant == 0 and not touches[slot].any()
+        floats = current.uniform_value(time) == 0 and not touches[slot].any()
         if not (floats or (slot in conducting and is_joined[slot])):
             fault = (
                 "a steady current needs a reservoir here or a reaction, and a path through the "

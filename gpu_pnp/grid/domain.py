@@ -5,7 +5,7 @@ demands, so the solvers above hold no MPI code.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -60,13 +60,13 @@ def _totals_of(kernel: str) -> int:
     return signatures()[kernel].sums + signatures()[kernel].peaks
 
 
-def _identities(arguments: Iterable[Any]) -> tuple[Hashable, ...]:
+def identities(arguments: Iterable[Any]) -> tuple[Hashable, ...]:
     """On a small grid this is much of a launch's cost, hence the one expression."""
     return tuple(
         [
             each
             if (kind := type(each)) is float or kind is int
-            else _identities(each)
+            else identities(each)
             if kind is list or kind is tuple
             else ~id(each)  # No count or factor is this far below zero.
             for each in arguments
@@ -112,6 +112,9 @@ class Domain:
         self._totals_block: Array = None
         self._bound: dict[Hashable, tuple[Launch, object]] = {}
         self._bound_before = self._bound.copy()
+        self.is_small = self.box.size <= _MOST_CELLS_TO_REMEMBER
+        self.recorded: list[Launch] | None = None  # See `Replays`.
+        self._step, self._step_length = self.scalars(1), 0.0
 
     # ---- Arrays
 
@@ -136,6 +139,13 @@ class Domain:
 
     def scalars(self, count: int = MOST_TOTALS) -> Array:
         return self.backend.zeros((count,), np.float64)
+
+    def step_length(self, dt: float) -> Array:
+        """Returns dt on the device. Kernels read it there, so their launches serve for any step."""
+        if dt != self._step_length:
+            self._step.fill(dt)
+            self._step_length = dt
+        return self._step
 
     def own(self, field: Array) -> Array:
         """A view of this rank's cells, with the grid's own axes."""
@@ -174,9 +184,9 @@ class Domain:
     def _bind_local(
         self, kernel: str, totals: Array | None, box: Box, arguments: dict[str, Any]
     ) -> Launch:
-        if self.box.size > _MOST_CELLS_TO_REMEMBER:
+        if not self.is_small:
             return self._bind_afresh(kernel, totals, box, arguments)
-        key = (kernel, id(totals), id(box), *arguments, _identities(arguments.values()))
+        key = (kernel, id(totals), id(box), *arguments, identities(arguments.values()))
         if (found := self._bound.get(key)) is None:
             # What is still in use moves on to the next generation, and the rest is dropped.
             if len(self._bound) == _MOST_REMEMBERED:
@@ -185,6 +195,8 @@ class Domain:
                 held = totals, box, arguments  # While they are held, no id can come again.
                 found = self._bind_afresh(kernel, totals, box, arguments), held
             self._bound[key] = found
+        if self.recorded is not None:
+            self.recorded.append(found[0])
         return found[0]
 
     def _bind_afresh(
@@ -206,25 +218,53 @@ class Domain:
     def launch(self, kernel: str, box: Box | None = None, /, **arguments: Any) -> None:
         self._bind_local(kernel, None, box or self.box, arguments)()
 
+    def perform(self, action: Launch) -> None:
+        """Calls it now. A recording keeps the call itself, and not what that launches."""
+        self.performing(action)()
+
+    def _unrecorded(self, action: Launch) -> None:
+        recorded, self.recorded = self.recorded, None
+        try:
+            action()
+        finally:
+            self.recorded = recorded
+
+    def performing(self, action: Launch) -> Launch:
+        """Returns the action as a launch. A recording keeps its place among the bound ones."""
+        if self.recorded is None:
+            return action
+        self.recorded.append(action)
+        return partial(self._unrecorded, action)
+
     def sequence(self, launches: Sequence[Launch], gate: Array | None = None) -> Launch:
         recordable = launches and not self.distributed
         return self.backend.sequence(launches, gate) if recordable else in_turn(launches)
 
-    def measure_all(self, calls: Sequence[Call]) -> list[list[float]]:
-        """Launch each kernel, and fetch all their totals in one synchronisation and one message."""
+    def launch_all(self, calls: Sequence[Call]) -> Callable[[], list[list[float]]]:
+        """Returns a call that fetches their totals, in one synchronisation and one message."""
         if not calls:
-            return []
+            return list
         if len(calls) > len(self._totals):
             rows = 2 * len(calls) + 16
             self._totals_block = self.backend.zeros((rows, MOST_TOTALS), np.float64)
             self._totals = [self._totals_block[row] for row in range(rows)]
-        for call, totals in zip(calls, self._totals, strict=False):
-            self._bind_local(call.kernel, totals, call.box or self.box, call.arguments)()
-        found = self.backend.download(self._totals_block[: len(calls)])
+        for (kernel, arguments, box), totals in zip(calls, self._totals, strict=False):
+            self._bind_local(kernel, totals, box or self.box, arguments)()
+        kernels = [call.kernel for call in calls]
+        return partial(self._fetch, self._totals_block[: len(calls)], kernels)
+
+    def _fetch(self, totals: Array, kernels: list[str]) -> list[list[float]]:
+        found = self.backend.download(totals)
         if self.distributed:
             stacked = self.communicator.stack(found)
-            found = np.array([_merged(c.kernel, stacked[:, n]) for n, c in enumerate(calls)])
-        return [row[: _totals_of(c.kernel)] for row, c in zip(found.tolist(), calls, strict=True)]
+            found = np.array([_merged(kernel, stacked[:, n]) for n, kernel in enumerate(kernels)])
+        rows = found.tolist()
+        for row, kernel in zip(rows, kernels, strict=True):
+            del row[_totals_of(kernel) :]
+        return rows  # type: ignore[no-any-return]
+
+    def measure_all(self, calls: Sequence[Call]) -> list[list[float]]:
+        return self.launch_all(calls)()
 
     def measure(self, kernel: str, /, **arguments: Any) -> list[float]:
         return self.measure_all([Call(kernel, arguments)])[0]
@@ -252,6 +292,19 @@ class Domain:
         """out = base + scale x y"""
         arguments = {"out": out, "base": base, "scale": scale, "x": x, "y": y}
         return self._bind_local("multiply_add", None, self.box, arguments)
+
+    def clearing(self, field: Array) -> Launch:
+        """field = 0. On a small grid that is a kernel, which a recording can join to others."""
+        return self.combining(field) if self.is_small else partial(field.fill, 0)
+
+    def invert(self, field: Array) -> None:
+        """field = 1 / field"""
+        own = self.own(field)
+
+        def divide() -> None:
+            own[...] = 1 / own
+
+        self.perform(divide)
 
     def statistics(self, field: FieldOrConstant) -> "Statistics":
         if isinstance(field, float):

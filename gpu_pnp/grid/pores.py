@@ -9,6 +9,7 @@ from gpu_pnp.backends.base import Array, Box, FieldOrConstant, HostArray
 from gpu_pnp.grid.clipping import side_of
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.grid.geometry import Geometry
+from gpu_pnp.grid.replays import Replays
 
 _RUN_CELLS = 512
 
@@ -68,7 +69,7 @@ class Pores:
 
     def __init__(self, geometry: Geometry) -> None:
         self._domain = domain = geometry.domain
-        self.count = 1
+        self.count, self._replays = 1, Replays(domain, True)
         if geometry.has_solids:
             labels, self.count = _label(geometry)
         if self.count == 1:
@@ -129,13 +130,16 @@ class Pores:
     def all_products(self, pairs: Sequence[tuple[Array, FieldOrConstant]]) -> HostArray:
         """The sum of x y over each pore, for each pair. A single pore takes one synchronisation."""
         if self.count == 1:
-            calls = [
-                Call("statistics", {"x": x})
-                if isinstance(y, float)
-                else Call("dot", {"x": x, "y": y})
-                for x, y in pairs
-            ]
-            sums = np.array([each[:1] for each in self._domain.measure_all(calls)])
+            found = self._replays.measure(
+                (self, *pairs),
+                lambda: [
+                    Call("statistics", {"x": x})
+                    if isinstance(y, float)
+                    else Call("dot", {"x": x, "y": y})
+                    for x, y in pairs
+                ],
+            )
+            sums = np.array([each[:1] for each in found])
         else:
             sums = np.array(
                 [self.totals(x) if isinstance(y, float) else self.products(x, y) for x, y in pairs]
@@ -146,7 +150,10 @@ class Pores:
         """field = scale field + shift. A single pore stands for the whole box."""
         if self.count == 1:
             factor, offset = (float(np.ravel(each)[0]) for each in (scale, shift))
-            self._domain.combine(field, (factor, field), (offset, 1.0))
+            if self._domain.is_small and not offset:  # This spares binding a kernel to the factor.
+                field *= factor
+            else:
+                self._domain.combine(field, (factor, field), (offset, 1.0))
             return
         table = np.empty((self.count + 1, 2))
         table[:, 0], table[:, 1] = scale, shift

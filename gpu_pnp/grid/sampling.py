@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -104,6 +104,8 @@ class Locations:
     ) -> None:
         """Fill `out`, with zero wherever `keep` is zero, and check the values."""
         domain, target = self.domain, self.view(out)
+        if sampler.uniform and isinstance(keep, float) and self._fill(sampler, time, out):
+            return
         when = f" at t = {time:.6g}" if sampler.timed else ""
         domain.mesh.check_shape(sampler)
         with domain.communicator.together(), evaluating(sampler, when):
@@ -132,6 +134,17 @@ class Locations:
             raise CaseError([(sampler.key, f"{error}{found}")]) from None
         if not self._on_wall:
             domain.exchange(out)
+
+    def _fill(self, sampler: Sampler, time: float, out: Array) -> bool:
+        """Takes a short way for one plain number. Returns False to leave any fault to `sample`."""
+        if sampler.on_device or not sampler.timed or self.domain.distributed:
+            return False
+        with suppress(Exception), np.errstate(all="ignore"):
+            if abs(value := sampler.uniform_value(time)) < 1e30:
+                check_bound(min(value, 1.0), sampler.bound)
+                out.fill(value)
+                return True
+        return False
 
     def _fuse(self, sampler: Sampler, time: float, at: dict[str, Array], out: Array) -> bool:
         def formula(coordinates: Mapping[str, Any], library: Library) -> Any:

@@ -22,6 +22,7 @@ class WorkArrays:
         self._allocate = allocate
         self._arrays: list[Array] = []
         self._lent: set[int] = set()
+        self._watchers: list[set[int]] = []
 
     @contextmanager
     def borrow(self, count: int = 1) -> Iterator[list[Array]]:
@@ -29,7 +30,8 @@ class WorkArrays:
             self._arrays.append(self._allocate())
             self._spoil(self._arrays[-1:])
         arrays = [each for each in self._arrays if id(each) not in self._lent][:count]
-        self._lent.update(map(id, arrays))
+        for ids in (self._lent, *self._watchers):
+            ids.update(map(id, arrays))
         try:
             yield arrays
         finally:
@@ -45,6 +47,18 @@ class WorkArrays:
             yield
         finally:
             del self._arrays[0]
+
+    @contextmanager
+    def watching(self) -> Iterator[set[int]]:
+        """Collects the ids of the arrays that are borrowed within the block."""
+        self._watchers.append(set())
+        try:
+            yield self._watchers[-1]
+        finally:
+            self._watchers.pop()
+
+    def are_free(self, ids: frozenset[int]) -> bool:
+        return not ids or (ids.isdisjoint(self._lent) and ids.issubset(map(id, self._arrays)))
 
     def _spoil(self, arrays: Sequence[Array]) -> None:
         for array in arrays if self.spoils else ():

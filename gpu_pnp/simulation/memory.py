@@ -3,16 +3,18 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from gpu_pnp.backends.base import Backend
-from gpu_pnp.case.model import Model
+from gpu_pnp.case.model import VARIABLE_ORDER, Model
 from gpu_pnp.equations.surface_chemistry import SurfaceChemistry
 from gpu_pnp.errors import InputError, format_bytes
 from gpu_pnp.grid.coarsening import coarse_share
 from gpu_pnp.grid.mesh import Mesh
 from gpu_pnp.linear.gmres import basis_size
+from gpu_pnp.stepping.multistep import highest_order
 
 _LEVEL_FIELDS = 9  # of a coarse multigrid level
 _CUT_CELL_FIELDS = 2
@@ -114,7 +116,15 @@ def bytes_needed(model: Model, backend: Backend, ranks: int = 1, steady: bool = 
     cells, axes = math.prod(mesh.cells), len(mesh.cells)
     scheme = "steady" if steady or schedule is None else schedule.scheme
     state = len(model.ions) + 1 + model.crowded
-    states = {"steady": 4, "second-order": 4}.get(scheme, 2)
+    states = {"steady": 4, "second-order": 4, VARIABLE_ORDER: 3 + highest_order(cells)}.get(
+        scheme, 2
+    )
+    if not steady and schedule is not None and schedule.starts_steady:
+        rest = replace(model, schedule=replace(schedule, starts_steady=False))
+        held = 2 * state * cells * np.dtype(model.settings.dtype).itemsize // ranks
+        return max(
+            bytes_needed(rest, backend, ranks), held + bytes_needed(rest, backend, ranks, True)
+        )
     if schedule is not None and schedule.dt is None:
         states = max(states, 3)
     varying = [model.kappa, model.fixed_charge]

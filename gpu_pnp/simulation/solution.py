@@ -14,7 +14,7 @@ from gpu_pnp.backends.base import Array, HostArray, in_turn
 from gpu_pnp.backends.selection import BackendChoice, choose_backend
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError
-from gpu_pnp.case.model import Model
+from gpu_pnp.case.model import VARIABLE_ORDER, Model
 from gpu_pnp.equations.diagnostics import Report
 from gpu_pnp.equations.flows import Flows
 from gpu_pnp.equations.fluxes import dissipation, face_fluxes
@@ -64,6 +64,25 @@ def warn(messages: list[str]) -> None:
         warnings.warn(message, PnpWarning, stacklevel=3)
 
 
+def _kernel_modules(model: Model, steady: bool) -> list[str]:
+    """Returns those that are likely to be needed, with the slowest to compile first."""
+    scheme = "steady" if steady or model.schedule is None else model.schedule.scheme
+    is_coupled = scheme != "semi-implicit" or model.crowded
+    is_needed = {
+        "jacobian": is_coupled,
+        "transport": True,
+        "surfaces": model.active_places,
+        "krylov": True,
+        "multigrid": is_coupled or model.has_solids or model.walls,
+        "reactions": model.exchanging,
+        **dict.fromkeys(("diagnostics", "vectors"), True),
+        "boundaries": model.terminals,
+        **dict.fromkeys(("implicit", "gmres"), is_coupled),
+        "history": scheme == VARIABLE_ORDER,
+    }
+    return [name for name, needed in is_needed.items() if needed]
+
+
 class Solution(ABC):
     """A problem and its present state.
 
@@ -97,6 +116,8 @@ class Solution(ABC):
                 raise OutOfMemory(shortage(*self._memory, device))
         if self._memory[0] > 0.85 * self._memory[1] and not is_proven:
             warn([f"Memory is tight. {shortage(*self._memory, device)}"])
+        with ranks.together():
+            device.prepare(_kernel_modules(model, steady), model.settings.dtype)
         with self.guarded():
             self.problem = Problem(model, device, ranks, cache)
 

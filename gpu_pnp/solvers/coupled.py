@@ -85,7 +85,8 @@ class CoupledSolver:
         is_cold: bool,
     ) -> Flows:
         finest, cycles = self._problem.tolerances.newton, linear.cycles
-        projection = Projection(self.system, state, at, max(tolerance, finest), is_cold)
+        waits = linear is self._direct and patience.is_hasty
+        projection = Projection(self.system, state, at, max(tolerance, finest), is_cold, waits)
         test = ConvergenceTest("the nonlinear iteration", patience)
         try:
             point = Newton(self.system, linear).solve(

@@ -12,6 +12,7 @@ as Newton's method converges quickly with them.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +29,12 @@ from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vecto
 from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
 from gpu_pnp.linear.factors import factors_for
-from gpu_pnp.solvers.assembly import Assembly
+from gpu_pnp.solvers.assembly import Assembly, has_wide_rows
 
 _EMPTY = 1e-280  # A row or a diagonal entry below this belongs to a cell that lacks its unknown.
 _FAR = 0.3  # in kT. After a longer way, old factors cannot even tell the size of the error.
 _MOST_UNKNOWNS = {1: 2_000_000, 2: 300_000, 3: 30_000}  # Their factors take up to a few GB.
-_AUTO_UNKNOWNS, _AUTO_PORES = 100_000, 4
+_AUTO_ON_A_LINE, _AUTO_ON_A_PLANE, _AUTO_PORES = 100_000, 4000, 4  # the most that `auto` takes
 _MOST_ROUNDING = 1e-3  # that a pore's rows may be left out with, as a share of a Newton step
 
 
@@ -72,7 +73,10 @@ def takes_direct_solves(system: System) -> bool:
         raise CaseError([("solver.preconditioner", f"{fault} Use auto.")])
     if asked != "auto" or system.pores.has_background:
         return asked == "direct" and fields > 0
-    return 0 < unknowns <= _AUTO_UNKNOWNS and axes <= 1 and problem.pores.count <= _AUTO_PORES
+    # On a plane it gains only where multigrid has to solve an electrode's species together.
+    is_stiff = axes == 2 and problem.model.faradaic_terminals and not has_wide_rows(problem)
+    most = _AUTO_ON_A_LINE if axes <= 1 else _AUTO_ON_A_PLANE if is_stiff else 0
+    return 0 < unknowns <= most and problem.pores.count <= _AUTO_PORES
 
 
 class DirectSolver:
@@ -146,7 +150,10 @@ class DirectSolver:
         if self._has_current:
             carriers = self._carried[:, None] * diagonal[self._species]
             has_any = carriers.max(axis=0) > _EMPTY
-            self._replaced = np.take(self._species, carriers.argmax(axis=0))[has_any], cells[has_any]
+            self._replaced = (
+                np.take(self._species, carriers.argmax(axis=0))[has_any],
+                cells[has_any],
+            )
         products = self._selected(products)
         is_held = diagonal <= _EMPTY
         self._holds = self._held * any(each.name in point.residual for each in self._sums)
@@ -212,7 +219,9 @@ class DirectSolver:
             self._table_rows(side, rise)
             side[...] = self._selected(self._assembly.last_rows()) * self._scales
         responses = self._solved(sides)
-        slopes = -np.array([self._table_rows(*each) for each in zip(responses, rises, strict=True)]).T
+        slopes = -np.array(
+            [self._table_rows(*each) for each in zip(responses, rises, strict=True)]
+        ).T
         self._mending = _inverse(slopes[:count, :count])
         following = self._mending @ slopes[:count, count:]
         responses[count:] -= np.tensordot(following.T, responses[:count], 1)
@@ -228,7 +237,9 @@ class DirectSolver:
 
     def _table_rows(self, change: HostArray, rises: HostArray) -> HostArray:
         given = rises if self._slots else None
-        return self._picked(self._assembly.table_rows(change, given, self._has_current, self._tables))
+        return self._picked(
+            self._assembly.table_rows(change, given, self._has_current, self._tables)
+        )
 
     @property
     def uncertainties(self) -> HostArray:
@@ -251,7 +262,9 @@ class DirectSolver:
             amounts = self._mending @ left[:count]
             if terminals := self._slots and self._system.terminals:
                 left = left[count:] - self._coupling @ amounts
-                rises = self._impedances @ (left * (abs(left) > UNRESOLVED * terminals.noise[self._slots]))
+                rises = self._impedances @ (
+                    left * (abs(left) > UNRESOLVED * terminals.noise[self._slots])
+                )
                 # A long way is gone in stages, so that the fields can keep up.
                 rises *= LONGEST_STEP / max(abs(rises).max() / point.unit, LONGEST_STEP)
                 self._rises[self._slots], amounts = rises, np.append(amounts, rises)
@@ -260,7 +273,7 @@ class DirectSolver:
         if not math.isfinite(step.sum()):
             raise Breakdown("the nonlinear iteration overflowed or met a NaN.")
         self._assembly.load(step)
-        largest = max(each[0] for each in self._domain.measure_all(self._measuring))
+        largest = max(each[0] for each in self._measure())
         self._size = max(largest, abs(self._rises).max(initial=0.0) / point.unit)
 
     def _raise_round_off(self, point: Linearisation) -> None:
@@ -283,10 +296,16 @@ class DirectSolver:
         if GAUSS in point.residual and self._holds:
             self._raise_round_off(point)
         with self._domain.work.borrow() as (spare,):
-            self._measuring = [
-                Call("gmres_pack", {"x": change[name], "a": a, "b": b, "part": self._unused, "sign": 1.0})
-                for name, (a, b) in self._system.weights(point, spare).items()
-            ]
+            weights = self._system.weights(point, spare)
+            given = {"part": self._unused, "sign": 1.0}
+            self._measure = partial(
+                self._problem.replays.measure,
+                (self, *weights.values()),
+                lambda: [
+                    Call("gmres_pack", given | {"x": change[name], "a": a, "b": b})
+                    for name, (a, b) in weights.items()
+                ],
+            )
             self._find_step()
             point.error = max(point.error, self._size)
             yield change

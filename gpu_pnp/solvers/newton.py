@@ -33,6 +33,7 @@ class NonlinearPreconditioner(Protocol):
     """Improves a state before each linearisation, and judges what only it can see."""
 
     is_lagging: bool  # Whether it must do the rest itself, because Newton's steps are not helping.
+    is_pending: bool  # Whether it has left the state as it was, which therefore cannot be accepted.
 
     def apply(self, last_step: float | None) -> None: ...
 
@@ -64,10 +65,12 @@ class Newton:
                 with linear.prepare(point) as estimate:
                     aim, excess = self._aim(point, estimate, tolerance, preconditioner, test)
                     is_accepted = test.accepts(point.error, aim, excess)
-                    is_due = not is_accepted and (point.error > aim or not point.is_admissible)
+                    is_due = not is_accepted and (
+                        point.error > aim or not _may_accept(point, preconditioner)
+                    )
                     step = linear.solve(_forcing(point, aim), point.residual) if is_due else 0.0
                 if is_due:
-                    system.update(point, point.residual)
+                    system.update(point, point.residual, step)
             observer(point.error)
             if is_accepted:
                 return point
@@ -86,7 +89,7 @@ class Newton:
         point.is_improving = test.is_improving(point.error)
         aim = self._finest * (point.signal if point.is_improving else 1)
         aim, imbalance = max(tolerance, aim, point.round_off), preconditioner.excess(point)
-        if point.error > aim or not point.is_admissible:
+        if point.error > aim or not _may_accept(point, preconditioner):
             return aim, float("inf")
         if tolerance >= ROUGH:
             return aim, 0.0
@@ -94,6 +97,10 @@ class Newton:
         if (excess := max(imbalance, unmet)) > 1 and not preconditioner.is_lagging:
             aim = max(point.error / excess, point.round_off * (unmet <= 1))
         return aim, excess
+
+
+def _may_accept(point: Linearisation, preconditioner: NonlinearPreconditioner) -> bool:
+    return point.is_admissible and not preconditioner.is_pending
 
 
 def _forcing(point: Linearisation, aim: float) -> float:

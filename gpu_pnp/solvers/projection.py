@@ -7,6 +7,7 @@ scaled pore by pore, so that every conserved combination of them adds up.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _TRACE = 1e-6  # of a species' largest concentration
 _SEED = 8  # roundings
 _LEAST = {"float64": 1e-22, "float32": 1e-14}
 _LARGEST_SCALING = 0.1  # Beyond it, a pore's linearised equations mislead.
+_SHORT_STEP = 0.1  # in kT. Over it, a terminal's kinetics are linear enough for Newton's method.
 _NEARLY_SOLVED, _MOST_REPEATS = 1e-2, 2
 
 
@@ -38,12 +40,21 @@ class Projection:
 
     A species' excess is the sum of its cells' residuals, without signs, over what the tolerance
     allows. That sum bounds the error of its inflows, so an excess up to 1 means they are right.
+
+    If it `waits`, the guess is so near that it is projected only after a first Newton step.
     """
 
     def __init__(
-        self, system: System, state: State, at: Conditions, tolerance: float, is_cold: bool
+        self,
+        system: System,
+        state: State,
+        at: Conditions,
+        tolerance: float,
+        is_cold: bool,
+        waits: bool = False,
     ) -> None:
         self._system, self._problem, self._state, self._at = system, system.problem, state, at
+        self._waits, self.is_pending = waits, False
         self._tolerance, self._is_cold, problem = tolerance, is_cold, system.problem
         self._moved = [s.species for s in system.species.coupled if not s.species.reacts]
         count = len(problem.species)
@@ -55,6 +66,7 @@ class Projection:
         self.iterations, self.is_lagging = 0, False
         # S may pass beyond the range of exp(-S) while ions settle, if what is applied does not.
         self._any_span = system.species.moves_potential and not at.is_steady
+        self._any_span &= not all(each.reacts for each in problem.species)
         if self._any_span:
             limit = problem.tolerances.energy_span / max(abs(problem.valences).max(), 1e-300)
             driven, before = (abs(each[TERMINALS]).sum() for each in (state, at.start))
@@ -102,7 +114,8 @@ class Projection:
         for species in self._problem.species if last_step is None else ():
             if not (species.can_move or species.reacts):
                 self._solve_alone(species)
-        if last_step and self._system.terminals:
+        self.is_pending = self._waits and last_step is None
+        if last_step and self._system.terminals and not (self._waits and last_step < _SHORT_STEP):
             relax(self._system.terminals, self._state, self._at, min(last_step, 1.0))
         for species in self._moved:
             if last_step is None:
@@ -111,8 +124,12 @@ class Projection:
                 reduction = _LOOSE if self._lags[species.index] and last_step < 1 else _PROJECT_ONLY
             else:
                 reduction = self._needed(float(self._excess[species.index]))
-            self._move(species, reduction)
-        if pores := self._system.reacting_pores:
+            if not (self.is_pending and reduction == _PROJECT_ONLY):
+                self._move(species, reduction)
+        if self.is_pending and self._system.reacting_pores:
+            self._system.species.find_scales(self._state)
+            self._keep_traces(seeds=True)
+        elif pores := self._system.reacting_pores:
             scaling = self._scale_reacting(pores, seeds=last_step is None)
             # The nodes follow a scaling only to first order, so a large one is repeated.
             for _ in range(_MOST_REPEATS * bool(self._problem.surfaces and pores.sums)):
@@ -120,6 +137,9 @@ class Projection:
                     scaling = self._scale_reacting(pores, seeds=False)
 
     def excess(self, point: Linearisation) -> float:
+        if self.is_pending or not self._moved:
+            self._excess[...] = 0.0
+            return 0.0
         self._excess = self._excesses(point.flows)
         self._lags = self._excess > np.maximum(self._expected, 1)
         # What a solve of one species gains, the next change of the field may undo.
@@ -143,6 +163,10 @@ class Projection:
         )
 
     def _keep_traces(self, seeds: bool = False) -> None:
+        key = (_LEAST, self._system, self._state, seeds, *self._system.species.scales)
+        self._problem.replays.run(key, partial(self._fill_traces, seeds))
+
+    def _fill_traces(self, seeds: bool) -> None:
         domain, fluid = self._problem.domain, self._problem.geometry.fluid
         least = _LEAST[domain.real.name]
         for each in self._system.species.reacting:

@@ -43,8 +43,10 @@ _WARM_PATIENCE = Patience(strayed=2)  # A cold start is cheaper than a warm one 
 class SteadySolver:
     """div N = source for each species, with Poisson's equation. The answer is left in `state`."""
 
-    def __init__(self, problem: Problem) -> None:
-        if timed := problem.model.timed_keys:
+    def __init__(self, problem: Problem, time: float | None = None) -> None:
+        """With a `time`, all that depends on it keeps the value that it has then."""
+        self._time = time or 0.0
+        if time is None and (timed := problem.model.timed_keys):
             raise CaseError((key, "depends on t, so there is no steady state.") for key in timed)
         self.start = initial_densities(problem)  # It says what each sealed pore holds.
         self.problem, self.coupled = problem, CoupledSolver(problem, self.start)
@@ -62,7 +64,9 @@ class SteadySolver:
         self._storage_fields: dict[bytes, Array] = {}  # Species with the same pores share one.
         storage = tuple(self._storage(each) for each in problem.species)
         on_surfaces = self._exchanging_storage()
-        self.conditions = Conditions(0.0, dt, self.start, storage, on_surfaces, is_steady=True)
+        self.conditions = Conditions(
+            self._time, dt, self.start, storage, on_surfaces, is_steady=True
+        )
 
     def _exchanging_storage(self) -> float:
         model = self.problem.model
@@ -99,10 +103,10 @@ class SteadySolver:
         problem, coupled, reacting = self.problem, self.coupled, self.coupled.system.reacting_pores
         slowest_change = problem.tolerances.steady_change / (_SEALED_STEP * self._crossing_time)
         for species in (each for each in problem.species if not each.reacts):
-            coupled.ledger.require_balance(species, slowest_change)
+            coupled.ledger.require_balance(species, slowest_change, self._time)
         if reacting:
-            reacting.require_balance()
-        require_steady_currents(problem, coupled.ledger)
+            reacting.require_balance(self._time)
+        require_steady_currents(problem, coupled.ledger, self._time)
         coupled.observer = observer
         if warm and (terminals := coupled.system.terminals):
             start_from_rest(terminals, self.state, self.conditions)
@@ -114,7 +118,7 @@ class SteadySolver:
             self._repeat()
         if reacting:
             reacting.require_one_end()
-        found = diagnose(problem, self.state, self.state, 0.0)
+        found = diagnose(problem, self.state, self.state, self._time)
         return Report(math.inf, found, self.flows.inflow, self.flows.rates, coupled.iterations)
 
     def _converge(
@@ -207,9 +211,11 @@ class SteadySolver:
         problem, state, ramp = self.problem, self.state, steady.ramp
 
         def step(time: float, dt: float, last: State) -> float:
-            at = replace(self.coupled.ledger.step(last, 0.0, dt), ramp=ramp, holds_terminals=True)
+            at = replace(
+                self.coupled.ledger.step(last, self._time, dt), ramp=ramp, holds_terminals=True
+            )
             self.coupled.solve(state, at, ROUGH / 10)
-            require_supply(problem, state, 0.0)
+            require_supply(problem, state, self._time)
             return 4.0
 
         held = state[TERMINALS].copy()

@@ -86,6 +86,8 @@ class StepControl(ABC):
             for each in problem.surfaces
             if each.is_held and each.capacitance > 0
         }
+        is_driven = problem.model.timed_keys and schedule.end
+        self.longest = schedule.end / _FEWEST_STEPS_WHEN_DRIVEN if is_driven else math.inf
         self.memory = ControlMemory()
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
@@ -126,10 +128,8 @@ class StepControl(ABC):
         return float(np.ptp(np.array(seen)[..., 3:], axis=0).max()) if terminals else 0.0
 
     def propose(self, now: State, time: float) -> Plan:
-        schedule, dt = self._schedule, self.memory.dt
-        if self._problem.model.timed_keys and schedule.end:
-            dt = min(dt, schedule.end / _FEWEST_STEPS_WHEN_DRIVEN)
-        plan = self._towards_next_stop(time, min(dt, self._stable_step(now, time)))
+        dt = min(self.memory.dt, self.longest, self._stable_step(now, time))
+        plan = self._towards_next_stop(time, dt)
         for _ in range(_MOST_HALVINGS):
             if not self._edges.hide_a_pulse(time, plan.forced_at):
                 break
@@ -152,8 +152,7 @@ class StepControl(ABC):
         dt = min(dt, (stop - time) / 2)  # two even steps, not a long one and a sliver
         return Plan(time + dt, dt, time + dt)
 
-    @property
-    def nonlinear_tolerance(self) -> float:
+    def nonlinear_tolerance(self, plan: Plan) -> float:
         if self._problem.model.crowded:
             return 0.0  # near full packing, the energy is too steep for a rough answer
         memory = self.memory
@@ -169,11 +168,12 @@ class StepControl(ABC):
 
     def scales(self, found: Diagnostics) -> tuple[list[float], list[float]]:
         volume = self._problem.mesh.integral(self._problem.geometry.fluid_volume)
-        typical = np.maximum(self.memory.typical, found.mass / volume)
-        spread = np.maximum(self.memory.spread, found.most - found.least)
-        if self.memory.first:  # a reaction may change c alike everywhere
-            spread = np.maximum(spread, abs(found.mass / volume - self.memory.first))
-        return typical.tolist(), spread.tolist()
+        memory, means = self.memory, (found.mass / volume).tolist()
+        spread = list(map(max, memory.spread, (found.most - found.least).tolist()))
+        if memory.first:  # a reaction may change c alike everywhere
+            changes = (abs(now - first) for now, first in zip(means, memory.first, strict=True))
+            spread = list(map(max, spread, changes))
+        return list(map(max, memory.typical, means)), spread
 
     def allowances(self, found: Diagnostics) -> dict[str, dict[str, float]]:
         """Returns what each species' errors count against; see `step_error`.
@@ -187,21 +187,29 @@ class StepControl(ABC):
             if usual > 0
         }
 
-    def _drops(self, before: Diagnostics, found: Diagnostics) -> HostArray:
-        """Returns the potential across each capacitance: its least, its most and its last."""
-        slots, capacitances = list(self._capacitances), list(self._capacitances.values())
-        start, end = (each.charge[slots] / capacitances for each in (before, found))
-        seen = np.array([start, end, *self.memory.drops])
-        return np.array([seen.min(axis=0), seen.max(axis=0), end])
+    def _drops(self, before: Diagnostics, found: Diagnostics) -> list[list[float]]:
+        """Returns the least potential across each capacitance so far, and then the most."""
+        ends = [
+            [float(each.charge[n]) / c for n, c in self._capacitances.items()]
+            for each in (before, found)
+        ]
+        seen = list(zip(*ends, *self.memory.drops, strict=True))
+        return [[min(each) for each in seen], [max(each) for each in seen]]
 
-    def layer_error(self, bend: HostArray, before: Diagnostics, found: Diagnostics) -> float:
-        """A capacitance charges with next to no change of c. `bend` is each charge's error."""
+    def layer_signals(self, before: Diagnostics, found: Diagnostics) -> dict[int, float]:
+        """A capacitance charges with next to no change of c. Returns its errors' scale."""
         if not (capacitances := self._capacitances):
-            return 0.0
-        least, most, end = self._drops(before, found)
-        pending = _PREDICTED_SHARE * self._change_of_potential(found)
-        signal = max((most - least).max(), pending) + self._noise_floor * (1 + abs(end).max())
-        return max(abs(float(bend[slot])) / each for slot, each in capacitances.items()) / float(signal)
+            return {}
+        ranges = [most - least for least, most in zip(*self._drops(before, found), strict=True)]
+        largest = max(abs(float(found.charge[slot])) / each for slot, each in capacitances.items())
+        signal = max(*ranges, _PREDICTED_SHARE * self._change_of_potential(found))
+        signal += self._noise_floor * (1 + largest)
+        return {slot: each * signal for slot, each in capacitances.items()}
+
+    @staticmethod
+    def layer_error(bend: HostArray, signals: dict[int, float]) -> float:
+        """`bend` is the error of each terminal's charge."""
+        return max((abs(float(bend[slot])) / each for slot, each in signals.items()), default=0.0)
 
     def surface_error(self, start: State, middle: State, end: State, fraction: float) -> float:
         """A surface species counts against the largest amount of any."""
@@ -233,13 +241,21 @@ class StepControl(ABC):
         """Takes in a step of dt. The next may be longer by `factor`."""
         # A step cut short by a save says little against the length that was planned.
         planned = self.memory.dt if factor >= 1 else 0.0
-        drops = self._drops(before, found)[:2].tolist() if self._capacitances else []
+        drops = self._drops(before, found) if self._capacitances else []
         change, first = self._change_of_potential(found), self.memory.first
-        self.memory = ControlMemory(max(factor * dt, planned), *self.scales(found), change, drops, first)
+        self.memory = ControlMemory(
+            max(factor * dt, planned), *self.scales(found), change, drops, first
+        )
 
     @abstractmethod
     def judge(
-        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics, flows: Flows
+        self,
+        now: State,
+        target: State,
+        plan: Plan,
+        before: Diagnostics,
+        found: Diagnostics,
+        flows: Flows,
     ) -> bool:
         """Returns whether the step stands. Either way, this sets the next one's length."""
 
@@ -259,9 +275,19 @@ class TwoStageControl(StepControl):
         return self._problem.relaxation_time(now, time) / self._scheme.fraction
 
     def judge(
-        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics, flows: Flows
+        self,
+        now: State,
+        target: State,
+        plan: Plan,
+        before: Diagnostics,
+        found: Diagnostics,
+        flows: Flows,
     ) -> bool:
-        middle, fraction, geometry = self._scheme.middle, self._scheme.fraction, self._problem.geometry
+        middle, fraction, geometry = (
+            self._scheme.middle,
+            self._scheme.fraction,
+            self._problem.geometry,
+        )
         given = {"fluid": geometry.fluid, "inverse_volume": geometry.measures.inverse_volumes}
         calls = [
             Call(
@@ -272,8 +298,13 @@ class TwoStageControl(StepControl):
             for name, allowance in self.allowances(found).items()
         ]
         error = max((each[0] for each in self._problem.domain.measure_all(calls)), default=0.0)
-        bend = found.charge - before.charge - (self._scheme.middle_charges - before.charge) / fraction
-        others = self.layer_error(bend, before, found), self.surface_error(now, middle, target, fraction)
+        bend = (
+            found.charge - before.charge - (self._scheme.middle_charges - before.charge) / fraction
+        )
+        others = (
+            self.layer_error(bend, self.layer_signals(before, found)),
+            self.surface_error(now, middle, target, fraction),
+        )
         ratio = self.largest_error(error, max(others), now, plan.dt) / self._schedule.tolerance
         factor = min(max(0.85 / math.sqrt(max(ratio, 1e-12)), 0.1), 5.0)
         if ratio > 1:

@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from gpu_pnp.case.model import Model, Schedule
-from gpu_pnp.case.waveforms import SAME_INSTANT, Edge, PiecewiseLinear, Waveform
+from gpu_pnp.case.waveforms import BEFORE_THE_START, SAME_INSTANT, Edge, PiecewiseLinear, Waveform
 
 _WINDOWS = 100  # that a whole run is searched in
 _MOST_EDGES = 64  # that are looked at for a warning
@@ -43,6 +43,12 @@ class Edges:
     def hide_a_pulse(self, time: float, end: float) -> bool:
         start = time + SAME_INSTANT * end
         return any(each.hides_a_pulse(start, end, self._schedule.end) for each in self._waveforms)
+
+
+def time_before_the_start(model: Model) -> float:
+    """Returns a time at which the case has its values of t = 0, before any jump there."""
+    jumps = any(each.jumps_at_the_start() for found in model.waveforms.values() for each in found)
+    return BEFORE_THE_START if jumps else 0.0
 
 
 def shortest_pulse(waveform: Waveform, end: float) -> float | None:

@@ -4,7 +4,7 @@ A polynomial is given by `weights`, one for each earlier state from the newest o
 now + sum weight (earlier - now).
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,12 @@ class Totals:
     rates: HostArray
 
     def flattened(self) -> HostArray:
-        return np.concatenate([getattr(self, each.name).ravel() for each in fields(self)])
+        return np.concatenate([each.ravel() for each in vars(self).values()])
 
     def shaped(self, flat: HostArray) -> "Totals":
         """Returns flat values in the shapes of these."""
         found, start = [], 0
-        for like in (getattr(self, each.name) for each in fields(self)):
+        for like in vars(self).values():
             found.append(flat[start : start + like.size].reshape(like.shape))
             start += like.size
         return Totals(*found)
@@ -48,6 +48,7 @@ class History:
         self._tables = [[0 * each for each in like.surfaces] for _ in range(depth)]
         self._weights = zeros((depth,), np.float64), zeros((3, depth), np.float64)
         self._densities = {each.block for each in problem.species}
+        self._allowances = zeros((len(self._densities), 2), np.float64)
         self.ages: list[float] = []
         self._slots: list[int] = []
         self._offsets = np.zeros((0, 0))  # Each state's `Totals`, less the present ones.
@@ -106,16 +107,19 @@ class History:
     ) -> list[list[float]]:
         """Sets those fields of `out`. Returns each one's totals; see `blend_history`."""
         self._domain.backend.copy_in(np.array(self._by_slot(weights)), self._weights[0])
-        calls = [
-            Call(
-                "blend_history",
-                self._given(name, now)
-                | {"is_density": int(name in self._densities), "least": least}
-                | {"weights": self._weights[0], "out": out[name]},
-            )
-            for name in names
-        ]
-        return self._domain.measure_all(calls)
+        given = {"least": least, "weights": self._weights[0]}
+        return self._problem.replays.measure(
+            (self, now, out, least, len(names)),
+            lambda: [
+                Call(
+                    "blend_history",
+                    self._given(name, now)
+                    | given
+                    | {"is_density": int(name in self._densities), "out": out[name]},
+                )
+                for name in names
+            ],
+        )
 
     def blend_surfaces(self, weights: list[float], now: State, out: State) -> None:
         for index, (table, last) in enumerate(zip(out.surfaces, now.surfaces, strict=True)):
@@ -125,16 +129,25 @@ class History:
 
     def misses(
         self, rows: list[list[float]], now: State, end: State, scales: dict[str, dict[str, float]]
-    ) -> HostArray:
+    ) -> list[float]:
         """Returns how far `end` lies from each of three polynomials; see `history_error`."""
         self._domain.backend.copy_in(np.array([*map(self._by_slot, rows)]), self._weights[1])
+        allowances = [(each["typical"], each["most"]) for each in scales.values()]
+        allowances += [(0.0, 0.0)] * (len(self._densities) - len(scales))
+        self._domain.backend.copy_in(np.array(allowances), self._allowances)
         given = {"weights": self._weights[1]}
         given["inverse_volume"] = self._problem.geometry.measures.inverse_volumes
-        calls = [
-            Call("history_error", self._given(name, now) | given | scale | {"end": end[name]})
-            for name, scale in scales.items()
-        ]
-        return np.max([[0.0] * 3, *self._domain.measure_all(calls)], axis=0)  # type: ignore[no-any-return]
+        found = self._problem.replays.measure(
+            (self, now, end, *scales),
+            lambda: [
+                Call(
+                    "history_error",
+                    self._given(name, now) | given | {"end": end[name], "allowance": row},
+                )
+                for name, row in zip(scales, self._allowances, strict=False)
+            ],
+        )
+        return [max(each) for each in zip([0.0] * 3, *found, strict=True)]
 
     # ---- Checkpoints
 

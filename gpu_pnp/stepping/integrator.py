@@ -21,12 +21,21 @@ from gpu_pnp.errors import Breakdown, NoSolution, SolverError
 from gpu_pnp.solvers.bordered import BorderMemory
 from gpu_pnp.solvers.convergence import Patience
 from gpu_pnp.solvers.coupled import CoupledSolver
+from gpu_pnp.solvers.steady import SteadySolver
 from gpu_pnp.solvers.superposition import FieldSolver
 from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, TwoStageControl, fixed_step
-from gpu_pnp.stepping.edges import Edges
+from gpu_pnp.stepping.edges import Edges, time_before_the_start
 from gpu_pnp.stepping.multistep import Multistep
 from gpu_pnp.stepping.order_control import OrderControl, OrderMemory
-from gpu_pnp.stepping.schemes import Implicit, Interval, Outcome, Scheme, SecondOrder, TwoStage, make_scheme
+from gpu_pnp.stepping.schemes import (
+    Implicit,
+    Interval,
+    Outcome,
+    Scheme,
+    SecondOrder,
+    TwoStage,
+    make_scheme,
+)
 
 _MOST_RETRIES = 30
 # A long step is soon given up for a shorter one, the first few times.
@@ -50,9 +59,13 @@ class Integrator:
         settle_surfaces(problem, self.now)
         self.now.charges = self.before.charges
         self.solver = CoupledSolver(problem, self.now, schedule.scheme != "semi-implicit")
-        if any(law.is_at_rest for law in problem.model.reactions):
-            self._bring_to_rest()
-        find_first_rates(problem, self.now)
+        self.forced_at = 0.0  # when `now` took the case's values; see `Plan`
+        if schedule.starts_steady:
+            steady = self._start_steady()
+        else:
+            if any(law.is_at_rest for law in problem.model.reactions):
+                self._bring_to_rest()
+            find_first_rates(problem, self.now)
         self._edges = edges = Edges(problem.model, schedule)
         self.control: StepControl | None = None
         if schedule.scheme == VARIABLE_ORDER:
@@ -65,10 +78,24 @@ class Integrator:
         self.report: Report
         self.steps = 0
         self.last_dt = 0.0  # It is zero when `before` holds no earlier state.
-        self.forced_at = 0.0  # when `now` took the case's values; see `Plan`
         self._restart(0.0)
+        if schedule.starts_steady:
+            self.report = replace(steady, time=0.0)
         if self.control:
             self.control.start(self.now, 0.0, self.report.diagnostics)
+
+    def _start_steady(self) -> Report:
+        """The initial state only says what each sealed pore holds, as it does for `steady`."""
+        self.forced_at = time_before_the_start(self.problem.model)
+        solver = SteadySolver(self.problem, self.forced_at)
+        try:
+            report = solver.solve()
+        except SolverError as error:
+            raise type(error)(f'time.start is "steady", but {error}') from None
+        self.now.copy_from(solver.state)
+        self.now.gained = 0 * self.solver.ledger.initial
+        solver.coupled.release_memory()
+        return report
 
     def _bring_to_rest(self) -> None:
         """A step too short for all else lets the reactions that are always at rest get there."""
@@ -235,7 +262,12 @@ class Integrator:
             if control.memory.dt <= _SHORTEST_STEP * time:
                 break
             interval = Interval(
-                self.forced_at, end, dt, self._extrapolation(dt), control.nonlinear_tolerance, True
+                self.forced_at,
+                end,
+                dt,
+                self._extrapolation(dt),
+                control.nonlinear_tolerance(plan),
+                True,
             )
             if isinstance(control, OrderControl) and failures < _HASTY_TRIES:
                 interval = replace(interval, patience=_HASTY)
@@ -247,7 +279,9 @@ class Integrator:
                 cause, failures = type(error)(str(error)), failures + 1  # This frees its frames.
                 control.shorten(self.now, time, dt)
                 continue
-            if control.judge(self.now, self.before, plan, self.report.diagnostics, found, outcome.flows):
+            if control.judge(
+                self.now, self.before, plan, self.report.diagnostics, found, outcome.flows
+            ):
                 return plan, outcome, found
         shown = self.problem.model.show(dt, "time")
         raise type(cause)(f"no step succeeds, down to dt = {shown}: {cause}")

@@ -81,5 +81,5 @@ class Multistep(Scheme):
         return outcome._replace(flows=Flows(means[0], gross, means[1]))
 
     def charging(self, change: HostArray) -> HostArray:
-        """Returns the displacement currents at the end of a step that made this change of charge."""
+        """Returns the displacement currents at the end of a step with this change of charge."""
         return np.asarray((change - self._behind.charges) / self._length)

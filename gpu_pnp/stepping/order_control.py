@@ -26,6 +26,9 @@ _LOCAL_SHARE = 0.5  # of the tolerance, that one step may use up
 _MOST_GROWTH = {1: 5.0, 2: 2.4, 3: 2.0, 4: 1.6, 5: 1.4}  # by order. With more, errors would grow.
 _MOST_LAG = 0.2  # of a mean flow behind its value at a stop, times the root of the tolerance
 _SHORTEST_LANDING = 0.02  # of a step
+_UNSEEN = 0.01  # of the run
+_MOST_LENIENCY = 30.0  # of a nonlinear solve
+_LEAST_AT_A_CORNER = 0.05  # of the step. If a restart would cut it further, the history is kept.
 _CROWDED = 0.2  # A state is not kept if the next is nearer than this share of the one before.
 
 
@@ -85,6 +88,24 @@ class OrderControl(StepControl):
             return Plan(time + dt, dt, time + dt, precedes_landing=True)
         return plan
 
+    def _leniency(self, time: float) -> float:
+        """Diffusion thins an early error before the next stop, at least as the root of the time.
+
+        Where the steps are too short to show in a plot of the whole run, they get more.
+        """
+        if self._follows_reactions:
+            return 1.0
+        span, since = self.orders.span, time - self.orders.since
+        unseen = min(span, _UNSEEN * self._schedule.end) / since
+        return float(max(math.sqrt(span / since), unseen, 1.0))
+
+    def nonlinear_tolerance(self, plan: Plan) -> float:
+        tolerance = super().nonlinear_tolerance(plan)
+        is_lenient = not self._problem.model.dissipates
+        return (
+            tolerance * min(self._leniency(plan.end), _MOST_LENIENCY) if is_lenient else tolerance
+        )
+
     def shorten(self, now: State, time: float, dt: float) -> None:
         """A first step that fails may have to be far shorter."""
         safe = self.shortest_scale(now, time) if self.orders.steps == 0 else dt
@@ -104,15 +125,15 @@ class OrderControl(StepControl):
             return {}
         rows = [history.through(k, dt)[1:] for k in orders]
         misses = history.misses((rows * 3)[:3], now, target, self.allowances(found))
-        errors, allowed = {}, _LOCAL_SHARE * self._schedule.tolerance
-        if not self._follows_reactions:  # Diffusion thins an early error before anyone sees it.
-            allowed *= math.sqrt(max(self.orders.span / (plan.end - self.orders.since), 1.0))
-        for order, weights, miss in zip(orders, rows, misses.tolist(), strict=False):
-            bend = found.charge - before.charge - history.change(weights, scheme.like).charges
+        errors, allowed = {}, _LOCAL_SHARE * self._schedule.tolerance * self._leniency(plan.end)
+        charged, signals = found.charge - before.charge, self.layer_signals(before, found)
+        for order, weights, miss in zip(orders, rows, misses, strict=False):
+            bend = charged - history.change(weights, scheme.like).charges if signals else charged
             if self._problem.model.surface_species:
                 history.blend_surfaces(weights, now, scheme.spare)
-            others = self.layer_error(bend, before, found), self.surface_error(
-                scheme.spare, scheme.spare, target, 1.0
+            others = (
+                self.layer_error(bend, signals),
+                self.surface_error(scheme.spare, scheme.spare, target, 1.0),
             )
             share = dt / (dt + history.ages[order - 1])
             error = self.largest_error(share * miss, share * max(others), now, dt)
@@ -122,7 +143,10 @@ class OrderControl(StepControl):
     def _turnover(self, before: Diagnostics, found: Diagnostics) -> float:
         """Returns the change of the reacting species' amounts, over what may go unjudged."""
         problem = self._problem
-        volume, reacting = problem.mesh.integral(problem.geometry.fluid_volume), problem.model.reacting
+        volume, reacting = (
+            problem.mesh.integral(problem.geometry.fluid_volume),
+            problem.model.reacting,
+        )
         typical = volume * np.array(self.scales(found)[0])[reacting]
         shares = [*(abs(found.mass - before.mass)[reacting] / np.maximum(typical, 1e-300))]
         if (most := found.surface_amount.max(initial=0.0)) > 0:
@@ -138,30 +162,53 @@ class OrderControl(StepControl):
         return float(min(max(gain, 0.8), 1.2))
 
     def judge(
-        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics, flows: Flows
+        self,
+        now: State,
+        target: State,
+        plan: Plan,
+        before: Diagnostics,
+        found: Diagnostics,
+        flows: Flows,
     ) -> bool:
         dt, orders, used = plan.dt, self.orders, self._scheme.order
-        errors, is_unjudged = self._errors(now, target, plan, before, found), orders.steps < _UNJUDGED_STEPS
+        errors, is_unjudged = (
+            self._errors(now, target, plan, before, found),
+            orders.steps < _UNJUDGED_STEPS,
+        )
         if is_unjudged and self._follows_reactions and (ratio := self._turnover(before, found)) > 1:
             self.memory.dt = dt * min(max(0.5 / ratio, 0.01), 0.5)
             return False
-        factors = {k: min(0.85 * max(e, 1e-12) ** (-1 / (k + 1)), _MOST_GROWTH[k]) for k, e in errors.items()}
+        factors = {
+            k: min(0.85 * max(e, 1e-12) ** (-1 / (k + 1)), _MOST_GROWTH[k])
+            for k, e in errors.items()
+        }
         own = min(used, len(self.history.ages))
         if not is_unjudged and errors and errors[own] > 1:
             orders.order = max((k for k in factors if k <= own), key=factors.__getitem__)
-            self.memory.dt, orders.steps_at_order = dt * min(max(factors[orders.order], 0.1), 0.8), 0
+            self.memory.dt, orders.steps_at_order = (
+                dt * min(max(factors[orders.order], 0.1), 0.8),
+                0,
+            )
             return False
-        factor, orders.steps, orders.steps_at_order = 1.0, orders.steps + 1, orders.steps_at_order + 1
+        factor, orders.steps, orders.steps_at_order = (
+            1.0,
+            orders.steps + 1,
+            orders.steps_at_order + 1,
+        )
         if errors:
             may_rise = orders.steps_at_order > 1 or orders.steps <= 2 * _UNJUDGED_STEPS
+            room = min(self.longest, self._schedule.every or math.inf) / dt
             # A lower order must gain clearly, since its errors add up faster.
             best = max(
                 (k for k in factors if k <= own or may_rise),
-                key=lambda k: factors[k] * (0.6 if k < own else 1 if k == own else 1.02),
+                key=lambda k: min(factors[k], room) * (0.6 if k < own else 1 if k == own else 1.02),
             )
-            factor, orders.steps_at_order = factors[best], orders.steps_at_order * (best == own)
+            factor, orders.steps_at_order = (
+                min(factors[best], _MOST_GROWTH[max(best, 3 - len(errors))]),
+                orders.steps_at_order * (best == own),
+            )
             factor = min(factor * self._trend(own, dt, errors[own]), _MOST_GROWTH[best])
-            orders.order = max(best, 2)
+            orders.order = max(best, 2) if len(errors) == 1 else best
         factor = max(factor, 1.0) if is_unjudged else factor
         if orders.steps == 1:
             self.memory.dt = dt
@@ -183,7 +230,7 @@ class OrderControl(StepControl):
         lag = 0.0 if plan.precedes_landing else self._lag(flows, charged, dt)
         orders.landing = _MOST_LAG * self._root * dt / lag if lag else math.inf
         if plan.is_edge:
-            orders.restart = 0.0 if plan.is_jump else 0.1
+            orders.restart = 0.0 if plan.is_jump else _LEAST_AT_A_CORNER
 
     def _lag(self, means: Flows, charged: HostArray, dt: float) -> float:
         """Returns how far the step's mean flows lag behind those at its end, as a share of them."""

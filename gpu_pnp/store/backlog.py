@@ -27,8 +27,10 @@ class Backlog:
     @staticmethod
     def suited_to(backend: Backend) -> "Backlog":
         """On the host, a second thread would only take a core and memory from the steps."""
+        if not backend.lanes:
+            return Backlog()
         spare = int(_HOST_SHARE * free_host_memory()) // world().ranks_on_host
-        return Backlog(min(spare, _MOST_BYTES) if backend.lanes else 0)
+        return Backlog(min(spare, _MOST_BYTES))
 
     def add(self, task: Callable[[], None], size: int = 0) -> None:
         if self._most_bytes:

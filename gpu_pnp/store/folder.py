@@ -8,10 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from gpu_pnp.backends.base import Array
-from gpu_pnp.case.readers.chunks import keep_open_datasets
 from gpu_pnp.errors import InputError
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.parallel.communicator import Communicator
@@ -20,7 +17,15 @@ from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.checkpoint import FOLDERS, Saving, load_fields
 from gpu_pnp.store.flushing import flush
 from gpu_pnp.store.layout import VARIABLE_NAMES
-from gpu_pnp.store.zarr_store import COMMIT_FILE, FORMAT, Store, Variable, committed_attributes, remove, write_json
+from gpu_pnp.store.zarr_store import (
+    COMMIT_FILE,
+    FORMAT,
+    Store,
+    Variable,
+    committed_attributes,
+    remove,
+    write_json,
+)
 
 _LOCK = ".lock"
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP
@@ -81,6 +86,8 @@ class Folder:
 
     def release_readers(self) -> None:
         """Datasets that this process opened go on showing the result that is to be replaced."""
+        from gpu_pnp.case.readers.chunks import keep_open_datasets
+
         with self.ranks.together():
             keep_open_datasets(self.path)
 
@@ -127,6 +134,8 @@ def claim(
 
 
 def _lock(path: Path, held: ExitStack) -> None:
+    import filelock
+
     if not path.exists():
         path.mkdir(parents=True, exist_ok=True)
     elif not _is_ours_or_empty(path):

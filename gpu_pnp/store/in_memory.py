@@ -71,7 +71,9 @@ class NoFolder(Folder):
         growing: tuple[str, ...] = (),
         backlog: Backlog | None = None,
     ) -> Store:
-        self.stores[:] = [MemoryStore(self.path, self.ranks, variables, sizes, growing, False, backlog)]
+        self.stores[:] = [
+            MemoryStore(self.path, self.ranks, variables, sizes, growing, False, backlog)
+        ]
         return self.stores[0]
 
     def clear(self, coming: Iterable[str]) -> None:

@@ -6,10 +6,9 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpu_pnp.case.readers.chunks import open_chunks
@@ -17,8 +16,11 @@ from gpu_pnp.case.readers.result import IS_ARCHIVE, cell_faces
 from gpu_pnp.errors import InputError
 from gpu_pnp.store.zarr_store import COMMIT_FILE, committed_attributes
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def open_result(path: Path) -> xr.Dataset:
+
+def open_result(path: Path) -> "xr.Dataset":
     if path.is_file() and zipfile.is_zipfile(path):
         raise InputError(f"{path} {IS_ARCHIVE}")
     if committed_attributes(path) is None:
@@ -31,7 +33,7 @@ def open_result(path: Path) -> xr.Dataset:
     return result
 
 
-def damage_to(path: Path, result: xr.Dataset) -> str | None:
+def damage_to(path: Path, result: "xr.Dataset") -> str | None:
     """If any chunk is missing."""
     for name, variable in result.variables.items():
         chunks = zip(variable.shape, variable.encoding["chunks"], strict=True)
@@ -43,13 +45,13 @@ def damage_to(path: Path, result: xr.Dataset) -> str | None:
     return None
 
 
-def faces_of(frame: xr.Dataset, axis: str) -> NDArray[np.float64]:
+def faces_of(frame: "xr.Dataset", axis: str) -> NDArray[np.float64]:
     """The n + 1 faces along an axis, of a result or of one of a sweep's points."""
     return cell_faces(frame, axis)
 
 
 @contextmanager
-def reading_result(path: Path, whole: bool = False) -> Iterator[xr.Dataset]:
+def reading_result(path: Path, whole: bool = False) -> Iterator["xr.Dataset"]:
     """Chunks are read late, so damage to one may show only while the result is in use."""
     try:
         result = open_result(path)
@@ -67,12 +69,12 @@ def _raised_in_zarr(error: Exception) -> bool:
     return any(frame.f_globals.get("__name__", "").startswith("zarr.") for frame, _ in frames)
 
 
-def label(variable: xr.DataArray, name: str | None = None) -> str:
+def label(variable: "xr.DataArray", name: str | None = None) -> str:
     unit = variable.attrs.get("units")
     return f"{name or variable.name} ({unit})" if unit else str(name or variable.name)
 
 
-def at_centres(frame: xr.Dataset, name: str) -> NDArray[Any]:
+def at_centres(frame: "xr.Dataset", name: str) -> NDArray[Any]:
     """A vector that is stored on the faces, as three components in each cell."""
     potential = frame["potential"]
     vector = np.zeros((3, *potential.shape), potential.dtype)

@@ -16,7 +16,7 @@ from gpu_pnp.simulation.solution import Solution
 from gpu_pnp.store import checkpoint, layout
 from gpu_pnp.store.backlog import Backlog
 from gpu_pnp.store.folder import Folder
-from gpu_pnp.store.zarr_store import FORMAT, Store, Variable, remove
+from gpu_pnp.store.zarr_store import FORMAT, Variable, remove
 from gpu_pnp.version import __version__
 
 

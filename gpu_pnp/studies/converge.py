@@ -4,10 +4,9 @@ import gc
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.faults import CaseError, excerpt
@@ -23,6 +22,9 @@ from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.richardson import Extrapolation, extrapolate
 from gpu_pnp.studies.steady import steady_row, steady_summary, steady_variables
 from gpu_pnp.studies.summary import Rows, Summary, amount
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _KINDS = ("current", "charge")
 _NEGLIGIBLE = 1e-3  # a value below this share of the largest of its kind is held to that share
@@ -278,7 +280,7 @@ def converge(
     backend: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Refine the grid until the steady currents and charges are known to `accuracy`.
 
     If that is not reached there is a warning, and the result's `outcome` says why.

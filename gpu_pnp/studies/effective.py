@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.definition import Case, build_model
@@ -24,6 +23,9 @@ from gpu_pnp.store.layout import described
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.summary import Rows, Summary, amount
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def _axes(mesh: Mesh, wanted: str | Sequence[str] | None) -> list[int]:
@@ -228,7 +230,7 @@ def effective(
     backend: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Find the porosity, and by axis the tortuosity factor, conductivity and transference numbers.
 
     They hold between the two faces of a walled axis, or under a mean field along a periodic one.

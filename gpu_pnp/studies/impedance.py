@@ -2,10 +2,9 @@
 
 import math
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from gpu_pnp.case import limits
 from gpu_pnp.case.definition import Case, build_model
@@ -25,6 +24,9 @@ from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.series import in_one_unit
 from gpu_pnp.studies.steady import steady_row, steady_summary, steady_variables
 from gpu_pnp.studies.summary import Rows, Summary, amount, state_lines
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _DOUBTFUL = 0.01  # of a part of the impedance
 _OTHER_FREQUENCY = "Try a frequency near it, or a grid that resolves the double layers."
@@ -211,7 +213,7 @@ def impedance(
     backend: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Find a terminal's impedance about the steady state, with signals as exp(+i omega t).
 
     `frequencies` is a list, or a logarithmic range such as "1e-2:1e6:41": in Hz, or without units

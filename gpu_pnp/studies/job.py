@@ -11,10 +11,9 @@ from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
 from gpu_pnp.backends.selection import BackendChoice
 from gpu_pnp.case.definition import Case, one_model, require_case
@@ -28,12 +27,17 @@ from gpu_pnp.store.folder import Folder, claim
 from gpu_pnp.store.in_memory import NoFolder
 from gpu_pnp.store.reading import open_result
 from gpu_pnp.store.writer import Writer, root_attributes
-from gpu_pnp.store.zarr_store import FORMAT_VERSION, Store, Variable
+from gpu_pnp.store.zarr_store import FORMAT_VERSION, Variable
 from gpu_pnp.studies.signals import Signals
 from gpu_pnp.studies.summary import Rows, Summary
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 Destination = str | os.PathLike[str] | None
-_MOST_CELLS_IN_MEMORY = 2**17  # A larger result waits on disk until the solver has freed its memory.
+_MOST_CELLS_IN_MEMORY = (
+    2**17
+)  # A larger result waits on disk until the solver has freed its memory.
 
 
 @dataclass(frozen=True)
@@ -153,8 +157,11 @@ def execute(study: Study, options: Options) -> Summary:
         raise InputError(f"{out} is an input of this case; write to another name.")
     with (
         one_model(study.case) as model,
-        nullcontext(options.in_memory) if options.in_memory else
-        claim(out, world(), options.resume, options.overwrite, not options.temporary) as folder,
+        nullcontext(options.in_memory)
+        if options.in_memory
+        else claim(
+            out, world(), options.resume, options.overwrite, not options.temporary
+        ) as folder,
         ExitStack() as held,
         options.choice.backend.activated(),
     ):
@@ -187,7 +194,7 @@ def destination(out: Destination, resume: bool, option: str) -> Iterator[Path]:
 
 def solve(
     study: Study, out: Destination, backend: str, resume: bool, overwrite: bool
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """A study as a public function runs it: lazy and on disk with `out`, else in memory."""
 
     def carry_out(options: Options) -> None:

@@ -3,10 +3,9 @@
 import time
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from gpu_pnp.backends.base import Array, HostArray
 from gpu_pnp.case.definition import Case
@@ -23,6 +22,9 @@ from gpu_pnp.store.reading import damage_to, reading_result
 from gpu_pnp.store.writer import history_row
 from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.summary import Rows, Summary, amount, reaction_summary, state_lines
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _CHECKPOINT_SECONDS = 300.0
 # A save is committed at once, unless commits would then take more than this share of the time.
@@ -84,11 +86,14 @@ class _Recording:
         return self._sim.problem.domain, integrator.fields, progress
 
     def _checkpoint(self, status: str) -> None:
-        self._writer.checkpoint(*self._state(), status)
+        if self._job.folder.is_kept:
+            self._writer.checkpoint(*self._state(), status)
+        else:
+            self._writer.commit(status)
 
     def _save_meanwhile(self, is_due: bool) -> None:
         """On a GPU the steps go on while a checkpoint is written."""
-        if is_due:
+        if is_due and self._job.folder.is_kept:
             self._committed, self._is_saving = time.monotonic(), True
             self._writer.begin_checkpoint(*self._state(), "running")
         if self._is_saving and self._writer.finish_checkpoint(wait=False):
@@ -224,7 +229,7 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     checkpoint_seconds: float = _CHECKPOINT_SECONDS,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Run a case to `time.end`.
 
     With `out` the result is a Zarr store, opened lazily, which keeps all up to the last good

@@ -1,8 +1,6 @@
 """`steady`: one steady state."""
 
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from gpu_pnp.case.definition import Case
 from gpu_pnp.simulation.solution import warn
@@ -12,6 +10,9 @@ from gpu_pnp.store.writer import history_row
 from gpu_pnp.store.zarr_store import Variable
 from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.summary import Rows, Summary, amount, reaction_summary, state_lines
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def steady_variables(solution: SteadyState, row: str) -> dict[str, Variable]:
@@ -84,6 +85,6 @@ def steady(
     backend: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Find the steady state. A pore that no reservoir reaches keeps its initial mass."""
     return solve(Steady(case), out, backend, resume, overwrite)

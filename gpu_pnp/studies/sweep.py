@@ -4,10 +4,9 @@ import gc
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from gpu_pnp.case.definition import Case, build_model
 from gpu_pnp.case.model import Model
@@ -24,6 +23,9 @@ from gpu_pnp.studies.job import Destination, Job, Study, solve
 from gpu_pnp.studies.series import Series, make_series
 from gpu_pnp.studies.steady import steady_row, steady_variables
 from gpu_pnp.studies.summary import Rows, Summary, amount
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class _Recording:
@@ -240,7 +242,7 @@ def sweep(
     backend: str = "auto",
     resume: bool = False,
     overwrite: bool = False,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Find a steady state for each value of a dotted key, such as "boundary.x_low.potential".
 
     Values may carry units. Several keys change together: list them, with a value or a row for each

@@ -70,10 +70,14 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
             couple | {"rate_constant": 2},
         ],
         "time": {"dt": 0.02, "end": 0.02, "scheme": "implicit"},
+        "solver.preconditioner": "multigrid",
     }
     yield "reactions", base.updated(reacting)
     driven = {"boundary.x_high.potential": None, "boundary.x_high.current": -0.2}
-    yield "a given current", base.updated(reacting).updated(driven)
+    yield (
+        "a given current",
+        base.updated(reacting).updated(driven | {"solver.preconditioner": "direct"}),
+    )
     sites = [
         {"name": "site", "valence": 0, "initial": 0.2, "on": ["grain", "y_low"]},
         {"name": "bound", "valence": 1, "initial": 0, "on": ["grain", "y_low"]},
@@ -93,7 +97,7 @@ def probe_cases(dtype: str) -> Iterator[tuple[str, Case]]:
             couple | {"rate_constant": 2},
             binding | {"forward": 9, "backward": 1},
         ],
-        "time.scheme": "second-order",
+        "time": {"end": 0.01, "tolerance": 0.5, "scheme": "second-order"},
     }
     yield "surfaces", base.updated(reacting).updated(surfaces)
     like = {

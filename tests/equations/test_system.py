@@ -156,7 +156,9 @@ class Probe:
         for name, value in self.vector(moved).items():
             is_species = name not in (POTENTIAL, CROWDING, TERMINALS)
             self.state[name][...] = self.start[name] * np.exp(value) if is_species else value
-        with self.system.linearised(self.state, at or self.at, self.more) as point:
+        with self.system.linearised(
+            self.state, at or self.at, [*self.system.rows, *self.more]
+        ) as point:
             yield point
 
     def residual(self, change=None, at=None):
@@ -267,7 +269,7 @@ def test_the_residual_does_not_depend_on_what_was_called_before(backend, feature
     solver = solution.solver
 
     def residual(state=solver.state, at=solver.conditions):
-        with solver.coupled.system.linearised(state, at) as point:
+        with solver.coupled.system.linearised(state, at, solver.coupled.system.rows) as point:
             return {name: host(row).copy() for name, row in point.residual.items()}
 
     first = residual()

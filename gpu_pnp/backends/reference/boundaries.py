@@ -11,7 +11,7 @@ def reservoir(cells: Cells, k: Arguments) -> Totals:
     displacement = k.conductance * (k.applied - potential) + k.surface
     inside = k.valence * potential + excess + flat(k.crowding, k.cells)
     outside = k.valence * (potential + k.depth * displacement) + k.face_excess
-    mobility = k.scale * flat(k.diffusivity, k.cells) * k.aperture
+    mobility = float(k.step[0]) * k.scale * flat(k.diffusivity, k.cells) * k.aperture
     rise = np.where(mobility > 0, outside + k.cell_excess_share * excess - inside, 0)
     k.supply[...] = mobility * mobility_ratio(k.mean, -rise) * k.bath
     k.drain[...] = mobility * mobility_ratio(k.mean, rise)

@@ -21,5 +21,6 @@ def blend_history(cells: Cells, k: Arguments) -> Totals:
 
 def history_error(cells: Cells, k: Arguments) -> Totals:
     found = k.end.astype(np.float64)
-    scale = np.float64(1) * k.fluid * k.inverse_volume / np.minimum(abs(found) + k.typical, k.most)
+    typical, most = k.allowance
+    scale = np.float64(1) * k.fluid * k.inverse_volume / np.minimum(abs(found) + typical, most)
     return tuple(cells.peak(scale * abs(found - k.now - each)) for each in _changes(k))

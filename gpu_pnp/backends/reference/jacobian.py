@@ -16,7 +16,7 @@ from gpu_pnp.backends.reference.transport import (
 
 def face_response(cells: Cells, k: Arguments, is_tilted: bool = False) -> None:
     for axis in range(3):
-        mobility = k.scale[axis] * face_diffusivity(cells, k, axis)
+        mobility = float(k.step[0]) * k.scale[axis] * face_diffusivity(cells, k, axis)
         rise = np.where(mobility > 0, cells.high(k.energy, axis) - k.energy, 0)
         if is_tilted:
             tilt = face_tilt(cells, k, axis, mobility > 0)

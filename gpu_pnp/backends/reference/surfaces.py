@@ -111,7 +111,7 @@ class _Columns:
         )
         outflow = self.given[REACH] * self.diffusivity * (back * far - forth * near)
         tie = (far - near) / np.maximum(far.real, near.real)
-        self.rows[: k.ions] += np.where(self.flows_to_cell, k.flows * outflow, tie)
+        self.rows[: k.ions] += np.where(self.flows_to_cell, k.flows[0] * outflow, tie)
 
     def store(self, amounts: Array, gains: Array, energy: Array) -> None:
         self.rows[self.contents] += amounts
@@ -221,10 +221,10 @@ class _Columns:
             self.rows[row] += _RATE_UNIT * self.seeds[row] - _exp(ahead - top) + _exp(back - top)
             rate, net = _RATE_UNIT * self.seeds[row] * given[AREA] * np.exp(speed), taken - made
             self.rows[self.leak + 1 + n] += rate
-            self.rows[:ions] += k.flows * self.flows_to_cell * net[:ions, None, None] * rate
+            self.rows[:ions] += k.flows[0] * self.flows_to_cell * net[:ions, None, None] * rate
             if k.mode == STEP and k.adsorbed:
                 combined = k.combinations[:, :-1] @ net[ions:]
-                self.rows[ions : self.species] += k.flows * combined[:, None, None] * rate
+                self.rows[ions : self.species] += k.flows[0] * combined[:, None, None] * rate
 
 
 def node_equations(cells: Cells, k: Arguments) -> None:

@@ -10,12 +10,14 @@ import re
 import weakref
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
 from zarr.storage import LocalStore
 
 from gpu_pnp.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MOST_KEPT = 2**28  # bytes, of a replaced result
 _CHUNK = re.compile(r"([^/]+)/(\d+)(?:\.\d+)*")
@@ -74,8 +76,10 @@ class _Chunks(LocalStore):
         return found
 
 
-def open_chunks(path: Path, subject: str) -> xr.Dataset:
+def open_chunks(path: Path, subject: str) -> "xr.Dataset":
     """Lazily. `subject` starts its errors."""
+    import xarray as xr
+
     store = _Chunks(Path(os.path.realpath(path)), subject)
     result: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=2)
     if "converged" in result:
