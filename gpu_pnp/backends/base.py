@@ -130,8 +130,8 @@ class Backend(ABC):
     @abstractmethod
     def free_memory(self) -> int: ...
 
-    def prepare(self, modules: Sequence[str], real: str) -> None:  # noqa: B027
-        """Learns which files in kernels/ a solve will need, so that it can build them together."""
+    def prepare(self, modules: Sequence[str], real: str, cells: int) -> None:  # noqa: B027
+        """Learns which files in kernels/ a grid of that many cells will need, to build them."""
 
     def fuse(self, formula: Formula, coordinates: Mapping[str, Array], out: Array) -> bool:
         """out = formula(coordinates, library) in one launch, if this backend can do that."""

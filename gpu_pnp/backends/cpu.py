@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from gpu_pnp.backends import hartley
 from gpu_pnp.backends.base import Array, Box, FourierPlan, Launch, Shape, in_turn
 from gpu_pnp.backends.host import HostBackend, usable_cores
-from gpu_pnp.backends.host_compiler import host_compiler
+from gpu_pnp.backends.host_compiler import Build, host_compiler
 from gpu_pnp.backends.launcher import Launcher
 from gpu_pnp.backends.sources import C_TYPES, signatures
 
@@ -26,6 +26,7 @@ _ARGUMENT_TYPES = (
     ctypes.c_longlong,
 )
 _FEWEST_VALUES_TO_SHARE = 2**18
+_MOST_CELLS_FOR_QUICK_BUILDS = 2**10
 _MOST_COMPILERS = 8  # Each takes about 200 MB.
 _BOX, _BOUND_LAUNCH = struct.Struct("=9q"), struct.Struct("=4Q2q")
 
@@ -56,19 +57,25 @@ class CpuBackend(HostBackend):
         if "-fopenmp" not in self._compiler.flags:
             self.device += " (kernels on one: the compiler has no OpenMP)"
         self._launcher = Launcher(np, _address, lru_cache(maxsize=512)(_repeated))
-        self._functions: dict[tuple[str, np.dtype[Any]], Any] = {}
+        self._functions: dict[tuple[str, np.dtype[Any], bool], Any] = {}
+        self._is_quick = False
+
+    def _build_of(self, module: str, real: str) -> Build:
+        """The Jacobian's products are a fifth of even the smallest solve."""
+        return Build(f"{module}.cu", C_TYPES[real], self._is_quick and module != "jacobian")
 
     def _function(self, kernel: str, real: np.dtype[Any]) -> Any:
-        if (kernel, real) not in self._functions:
-            library = self._compiler.load(f"{signatures()[kernel].module}.cu", C_TYPES[real.name])
+        if (key := (kernel, real, self._is_quick)) not in self._functions:
+            library = self._compiler.load(*self._build_of(signatures()[kernel].module, real.name))
             function = library[f"run_{kernel}"]
             function.argtypes, function.restype = _ARGUMENT_TYPES, None
-            self._functions[kernel, real] = function
-        return self._functions[kernel, real]
+            self._functions[key] = function
+        return self._functions[key]
 
-    def prepare(self, modules: Sequence[str], real: str) -> None:
-        files, cores = [f"{each}.cu" for each in modules], usable_cores(self._ranks_on_host)
-        self._compiler.prepare(files, C_TYPES[real], min(cores, _MOST_COMPILERS))
+    def prepare(self, modules: Sequence[str], real: str, cells: int) -> None:
+        self._is_quick = cells <= _MOST_CELLS_FOR_QUICK_BUILDS
+        builds = [self._build_of(each, real) for each in modules]
+        self._compiler.prepare(builds, min(usable_cores(self._ranks_on_host), _MOST_COMPILERS))
 
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Array:
         """The threads share out the first touch of its pages, which also puts them near each."""
@@ -99,7 +106,7 @@ class CpuBackend(HostBackend):
             for each in kernels
         ]
         table = b"".join(_BOUND_LAUNCH.pack(*each) for each in words)
-        function = self._compiler.load("diagnostics.cu", "double").run_in_turn
+        function = self._compiler.load("diagnostics.cu", "double", quick=True).run_in_turn
         function.argtypes, function.restype = (ctypes.c_char_p, ctypes.c_longlong), None
         launch: Any = partial(function, table, len(kernels))
         launch.held = kernels

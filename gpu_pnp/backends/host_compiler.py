@@ -11,8 +11,9 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import platformdirs
 
@@ -20,6 +21,8 @@ from gpu_pnp.backends.sources import file_source
 from gpu_pnp.errors import InputError
 
 _ALWAYS = ("-std=c++17", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math")
+# These compile in a third of the time. On a small grid the kernels are too short to gain from more.
+_QUICK = ("-O1", "-ftree-vectorize", "--param=vect-epilogues-nomask=0")
 _NATIVE = ("-march=native", "-fopenmp")
 # Fastest first; the first set that builds and loads is used.
 _FLAG_SETS = (
@@ -44,6 +47,12 @@ def cache_folder() -> Path:
     return folder
 
 
+class Build(NamedTuple):
+    module: str
+    real: str
+    is_quick: bool
+
+
 class HostCompiler:
     def __init__(self, named: str) -> None:
         found = next(filter(shutil.which, ("g++", "c++", "clang++")), None)
@@ -54,13 +63,13 @@ class HostCompiler:
         macros = ("-x", "c++", "-E", "-dM", "-")
         self._identity = self._run(("-march=native", *macros), "").stdout
         self._identity = self._identity or self._run(macros, "").stdout
-        self._loaded: dict[tuple[str, str], ctypes.CDLL] = {}
+        self._loaded: dict[Build, ctypes.CDLL] = {}
         self._has_said = False  # that it is compiling
         # Idle OpenMP threads must not spin for long while the FFT's threads want the cores.
         os.environ.setdefault("GOMP_SPINCOUNT", "4000")
         for self.flags in _FLAG_SETS:
             try:
-                self.load("diagnostics.cu", "double")
+                self.load("diagnostics.cu", "double", quick=True)
             except InputError:
                 if not self.flags:
                     raise
@@ -77,32 +86,40 @@ class HostCompiler:
             start_new_session=True,  # Ctrl-C is for the run loop, which saves before it stops
         )
 
-    def load(self, module: str, real: str) -> ctypes.CDLL:
+    def load(self, module: str, real: str, quick: bool = False) -> ctypes.CDLL:
         """`module` is a file in kernels/."""
-        if (module, real) not in self._loaded:
-            path = self._build(module, real)
+        if (build := Build(module, real, quick)) not in self._loaded:
+            path = self._build(build)
             try:
-                self._loaded[module, real] = ctypes.CDLL(str(path))
+                self._loaded[build] = ctypes.CDLL(str(path))
             except OSError as error:
                 raise InputError(f"cannot load {path}: {error}. Delete it and retry.") from None
-        return self._loaded[module, real]
+        return self._loaded[build]
 
-    def prepare(self, modules: Sequence[str], real: str, threads: int) -> None:
-        """Builds those that are not in the cache side by side, in the order given."""
-        wanted = [each for each in modules if (each, real) not in self._loaded]
-        if missing := [each for each in wanted if not self._target(each, real)[0].exists()]:
+    def prepare(self, builds: Sequence[Build], threads: int) -> None:
+        """Makes those that are not in the cache side by side, in the order given."""
+        wanted = [each for each in builds if each not in self._loaded]
+        if missing := [each for each in wanted if not self._target(each)[0].exists()]:
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(partial(self._build, real=real), missing))
+                list(pool.map(self._build, missing))
 
-    def _target(self, module: str, real: str) -> tuple[Path, tuple[str, ...]]:
+    def _target(self, build: Build) -> tuple[Path, tuple[str, ...]]:
         """Returns its file in the cache, and the compiler's options."""
-        options = ("-x", "c++", "-", *_ALWAYS, f"-DPNP_REAL={real}", *self.flags)
-        described = repr((file_source(module), options, self._identity))
+        options = (
+            "-x",
+            "c++",
+            "-",
+            *_ALWAYS,
+            *_QUICK * build.is_quick,
+            f"-DPNP_REAL={build.real}",
+            *self.flags,
+        )
+        described = repr((file_source(build.module), options, self._identity))
         key = hashlib.sha256(described.encode()).hexdigest()[:24]
-        return cache_folder() / f"{Path(module).stem}-{real}-{key}.so", options
+        return cache_folder() / f"{Path(build.module).stem}-{build.real}-{key}.so", options
 
-    def _build(self, module: str, real: str) -> Path:
-        source, (target, options) = file_source(module), self._target(module, real)
+    def _build(self, build: Build) -> Path:
+        source, (target, options) = file_source(build.module), self._target(build)
         if not target.exists():
             if not self._has_said:
                 self._has_said = True

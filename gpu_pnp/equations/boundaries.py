@@ -3,6 +3,7 @@
 In the mesh's unit volume, a face carries the displacement conductance (applied - psi) + surface.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +77,21 @@ class Terminal:
         """It totals the charge, a share of the free energy, and two sums for the mean potential."""
         extra = {"weight": self.weight, "held": float(self.is_held)}
         return Call("terminal_totals", self.arguments(state, at) | extra, self.box)
+
+    def changing_totals(self, change: Vector) -> Call:
+        """The same for a change of psi, and of this terminal's potential as in `charging_rise`."""
+        faces = {"cells": self.cells, "conductance": self.conductance, "depth": self.depth}
+        faces |= {"applied": self.charging_rise, "surface": self._no_charge, "held": 1.0}
+        faces |= {"potential": change[POTENTIAL], "weight": self.weight}
+        return Call("terminal_totals", faces, self.box)
+
+    @cached_property
+    def charging_rise(self) -> Array:
+        return self.allocate()
+
+    @cached_property
+    def _no_charge(self) -> Array:
+        return self.allocate()
 
     def applied_extent(self, at: Conditions) -> Call:
         return Call("statistics", {"x": self.values(at).applied}, self.box)

@@ -160,21 +160,14 @@ class Electrostatics:
             found[slot] = self._domain.mesh.integral(total)
         return found
 
-    def _field_charges(self, state: Vector, at: Conditions, slots: Sequence[int]) -> HostArray:
-        return self._by_terminal({slot: self.terminals[slot].totals(state, at) for slot in slots})
-
     def charges(self, state: State, at: Conditions, slots: Sequence[int]) -> HostArray:
         """Returns the charge on the terminals in `slots`, and 0 for the others."""
-        found = self._field_charges(state, at, slots)
+        found = self._by_terminal({slot: self.terminals[slot].totals(state, at) for slot in slots})
         for each in (surface for surface in self.surfaces if surface.slot in slots):
             found[each.slot] += self._domain.mesh.integral(
                 each.wall_charge @ each.linear_totals(state)
             ).sum()
         return found
-
-    def change_of_charges(self, change: Vector, slots: Sequence[int]) -> HostArray:
-        """Returns the change of those charges if the nodes stay as they are."""
-        return self._field_charges(change, Conditions(0.0, ramp=0.0), slots)
 
     @cached_property
     def contact_capacitances(self) -> HostArray:

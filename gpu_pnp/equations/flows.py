@@ -4,7 +4,7 @@ Steps, steady states, given currents and impedances all take their flows from he
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from gpu_pnp.equations.flow_term import FlowTerm
 from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.surface_chemistry import IN_FLUID
 from gpu_pnp.equations.surfaces import Surface
-from gpu_pnp.equations.vector import TERMINALS, Vector
+from gpu_pnp.equations.vector import Vector
 from gpu_pnp.grid.domain import Domain
 from gpu_pnp.grid.replays import Replays
 
@@ -97,33 +97,46 @@ class FlowAccount:
 
     def add_up(self, amounts: Amounts, dt: float) -> Flows:
         model, per_time = self._model, self._domain.mesh.integral(1.0) / dt
-        inflow, gross = np.zeros((2, len(model.ions), len(model.terminals) + 1))
-        rates = np.zeros((len(model.reactions), len(model.terminals) + 1))
+        places = len(model.terminals) + 1
+        inflow, gross, rates = (
+            [[0.0] * places for _ in rows] for rows in (model.ions, model.ions, model.reactions)
+        )
         for term, (net, both) in amounts.items():
+            slot, net, both = term.slot, per_time * float(net), per_time * float(both)
             if term.reaction is not None:
-                rates[term.reaction, term.slot] += per_time * net
+                rates[term.reaction][slot] += net
             for species, gain in term.gains.items():
-                inflow[species, term.slot] += gain * per_time * net
-                gross[species, term.slot] += abs(gain) * per_time * both
-        return Flows(inflow[:, :IN_FLUID], gross[:, :IN_FLUID], rates)
+                inflow[species][slot] += gain * net
+                gross[species][slot] += abs(gain) * both
+        by_ion = np.array([inflow, gross])[..., :IN_FLUID]
+        return Flows(by_ion[0], by_ion[1], np.array(rates).reshape(-1, places))
 
     def of(self, state: State, at: Conditions, terms: Sequence[FlowTerm] | None = None) -> Flows:
         return self.add_up(self.evaluate(state, at, terms), at.dt)
 
     def change(
-        self, flowing: Vector, stored: Vector, terms: Iterable[FlowTerm], dt: float
+        self,
+        flowing: Vector,
+        terms: Iterable[FlowTerm],
+        dt: float,
+        on_nodes: Callable[[Surface], HostArray],
     ) -> Flows:
-        """Linearises them about the state for which the terms were last evaluated."""
+        """Linearises them about the state for which the terms were last evaluated.
+
+        `on_nodes` gives the change of a surface's outputs, by pore.
+        """
         in_cells, on_surfaces = _by_kind(terms)
         linear = [each for each in in_cells if each.has_slopes]
-        with self._domain.work.borrow() as (scratch,):
-            totals = self._replays.measure(
-                (self, scratch, TERMINALS in flowing, flowing.fields, list(flowing), linear),
-                lambda: [term.changing(flowing, scratch) for term in linear],
-            )
-        amounts: Amounts = {term: (its[0], 0.0) for term, its in zip(linear, totals, strict=True)}
+        amounts: Amounts = {}
+        if linear:
+            with self._domain.work.borrow() as (scratch,):
+                totals = self._replays.measure(
+                    (self, scratch, flowing.fields, list(flowing), linear),
+                    lambda: [term.changing(flowing, scratch) for term in linear],
+                )
+            amounts = {term: (its[0], 0.0) for term, its in zip(linear, totals, strict=True)}
         for surface, reactions in on_surfaces.items():
-            changes = dt * surface.change_by_pore(flowing, stored).sum(axis=1)
+            changes = dt * on_nodes(surface).sum(axis=1)
             amounts |= {term: (changes[term.output], 0.0) for term in reactions}
         return self.add_up(amounts, dt)
 

@@ -52,7 +52,10 @@ class Reactions(Equation):
             return 0.0
         problem, dt, reacting = self.problem, point.at.dt, self._species.reacting
         members, volume = problem.model.exchanging, problem.geometry.fluid_volume
-        wrong = abs(problem.flows.change(error, error, self._crossing, dt).inflow).sum(axis=1)
+        flows = problem.flows.change(
+            error, self._crossing, dt, lambda s: s.change_by_pore(error, error)
+        )
+        wrong = abs(flows.inflow).sum(axis=1)
         rates = np.array([each.species.fastest for each in reacting]) / max(problem.mesh.size) ** 2
         rates += point.at.storage_of(members[0]).weight / dt
         stored = rates * [problem.mesh.integral(each.scale * volume) for each in reacting]

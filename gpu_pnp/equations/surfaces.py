@@ -352,7 +352,10 @@ class Surface(SurfaceChemistry):
         def launch() -> None:
             in_turn(self.changing(flowing, stored))()
 
-        self._around.replays.run((self, *map(tuple, (*flowing.items(), *stored.items()))), launch)
+        self._around.replays.run((self, *flowing, *flowing.values(), *stored.values()), launch)
+        return self.totals_of_change()
+
+    def totals_of_change(self) -> HostArray:
         return self.nodes.totals(self.change, self._linear)
 
     def uniform_change(self, ions: HostArray, potential: float) -> HostArray:

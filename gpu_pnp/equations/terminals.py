@@ -129,17 +129,24 @@ class TerminalCurrents(Equation):
         return [partial(load, slot) for slot in self.slots if TERMINALS in change]
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
+        problem, terminals = self.problem, [self._terminals[slot] for slot in self.slots]
+
         def subtract() -> None:
-            problem, at = self.problem, self._at
-            conduction = problem.flows.currents(
-                problem.flows.change(flowing, stored, self._terms, at.dt)
+            # An earlier equation has found the change of the nodes' outputs.
+            at, changes = self._at, {each: each.totals_of_change() for each in self.surfaces}
+            flows = problem.flows.change(flowing, self._terms, at.dt, changes.__getitem__)
+            for each in terminals:
+                each.charging_rise.fill(stored[TERMINALS][each.slot])
+            totals = problem.replays.measure(
+                (self, stored[POTENTIAL]),
+                lambda: [each.changing_totals(stored) for each in terminals],
             )
-            charging = self._electrostatics.change_of_charges(stored, self.slots)
-            for each in self.surfaces:
-                on_nodes = each.wall_charge @ each.change_by_pore(flowing, stored)
-                charging[each.slot] += problem.mesh.integral(on_nodes.sum())
-            change = at.dt * conduction + self.storage(at) * charging
-            rows[TERMINALS][...] = -change * self._per_volume
+            charging = np.zeros(len(self._terminals))
+            charging[self.slots] = [its[0] for its in totals]
+            for surface, outputs in changes.items():
+                charging[surface.slot] += (surface.wall_charge @ outputs).sum()
+            conduction = at.dt * problem.flows.currents(flows) * self._per_volume
+            rows[TERMINALS][...] = -conduction - self.storage(at) * charging
 
         return [subtract] * (TERMINALS in flowing)
 

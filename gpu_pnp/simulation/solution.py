@@ -117,7 +117,8 @@ class Solution(ABC):
         if self._memory[0] > 0.85 * self._memory[1] and not is_proven:
             warn([f"Memory is tight. {shortage(*self._memory, device)}"])
         with ranks.together():
-            device.prepare(_kernel_modules(model, steady), model.settings.dtype)
+            cells = math.prod(Mesh.of(model).cells)
+            device.prepare(_kernel_modules(model, steady), model.settings.dtype, cells)
         with self.guarded():
             self.problem = Problem(model, device, ranks, cache)
 

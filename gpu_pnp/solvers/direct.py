@@ -49,7 +49,7 @@ class _Held(NamedTuple):
 
 def _inverse(matrix: HostArray) -> HostArray:
     """Returns that of a small matrix. An unknown with an empty row is left alone."""
-    if matrix.size == 1:
+    if matrix.size <= 1:
         return np.asarray(1 / np.where(matrix == 0, np.inf, matrix))
     rows = np.maximum(abs(matrix).max(axis=1, keepdims=True, initial=0.0), _EMPTY)
     scaled = matrix / rows
