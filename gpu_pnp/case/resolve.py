@@ -46,6 +46,7 @@ from gpu_pnp.case.surfaces import check_layers, double_layer, surface_species
 from gpu_pnp.case.table import item_label
 from gpu_pnp.case.units import NAMED, Scales
 
+_WITH_AUTOMATIC_STEPS = VARIABLE_ORDER
 _DEFAULT_RTOL = {"float64": 1e-10, "float32": 1e-6}
 
 
@@ -329,7 +330,7 @@ def _schedule(case: Tables, convert: Converter) -> Schedule | None:
         if interval is not None and end > most * interval:
             convert.faults.add(key, f"divides time.end into more than the limit of {most:.0e}.")
     with_fixed_steps = "second-order" if case.reaction else "semi-implicit"
-    scheme = case.time.scheme or (with_fixed_steps if dt else VARIABLE_ORDER)
+    scheme = case.time.scheme or (with_fixed_steps if dt else _WITH_AUTOMATIC_STEPS)
     if scheme == VARIABLE_ORDER and dt:
         convert.faults.add(
             "time.dt", "cannot be fixed in the variable-order scheme. Remove either."

@@ -149,7 +149,7 @@ class _Searched(Waveform):
 
     def hides_a_pulse(self, start: float, end: float, horizon: float) -> bool:
         least, most = self._extremes(start, end)
-        seen = self._values(np.linspace(start, end, 3))
+        seen = self._values(np.array([start, end]))
         hidden = max(float(most) - float(seen.max()), float(seen.min()) - float(least))
         if not 0 < hidden < math.inf:
             return False

@@ -169,6 +169,12 @@ class Electrostatics:
             ).sum()
         return found
 
+    def change_of_charges(self, change: Vector, slots: Sequence[int]) -> HostArray:
+        """Returns the change of those charges if the nodes stay as they are."""
+        for slot in slots:
+            self.terminals[slot].charging_rise.fill(change[TERMINALS][slot])
+        return self._by_terminal({n: self.terminals[n].changing_totals(change) for n in slots})
+
     @cached_property
     def contact_capacitances(self) -> HostArray:
         """Each terminal's capacitance against the cells beside it."""

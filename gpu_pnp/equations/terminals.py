@@ -129,20 +129,13 @@ class TerminalCurrents(Equation):
         return [partial(load, slot) for slot in self.slots if TERMINALS in change]
 
     def subtracting(self, flowing: Vector, stored: Vector, rows: Vector) -> list[Launch]:
-        problem, terminals = self.problem, [self._terminals[slot] for slot in self.slots]
+        problem = self.problem
 
         def subtract() -> None:
             # An earlier equation has found the change of the nodes' outputs.
             at, changes = self._at, {each: each.totals_of_change() for each in self.surfaces}
             flows = problem.flows.change(flowing, self._terms, at.dt, changes.__getitem__)
-            for each in terminals:
-                each.charging_rise.fill(stored[TERMINALS][each.slot])
-            totals = problem.replays.measure(
-                (self, stored[POTENTIAL]),
-                lambda: [each.changing_totals(stored) for each in terminals],
-            )
-            charging = np.zeros(len(self._terminals))
-            charging[self.slots] = [its[0] for its in totals]
+            charging = self._electrostatics.change_of_charges(stored, self.slots) * self._per_volume
             for surface, outputs in changes.items():
                 charging[surface.slot] += (surface.wall_charge @ outputs).sum()
             conduction = at.dt * problem.flows.currents(flows) * self._per_volume

@@ -1,9 +1,28 @@
 """Whether float32 has digits enough for what a run has shown."""
 
+from gpu_pnp.case.faults import CaseError
 from gpu_pnp.stepping.integrator import Integrator
+from gpu_pnp.stepping.order_control import OrderControl
 
 _MOST_NOISE = 0.01  # of the largest current
+_MOST_STEP_NOISE = 0.3  # in kT. With more, steps stall or the currents are noise.
 _LEAST_SIGNAL = 0.02  # in kT, or as a share of a concentration
+
+
+def require_digits(integrator: Integrator) -> None:
+    """Refuses automatic steps so short that float32's rounding would drive the reactions."""
+    problem, control = integrator.problem, integrator.control
+    if control is None or not problem.model.exchanging or problem.domain.real.name != "float32":
+        return
+    dt = control.propose(integrator.now, 0.0).dt
+    if (noise := control.potential_noise(dt)) > _MOST_STEP_NOISE:
+        remedy = "give time.dt" if isinstance(control, OrderControl) else "remove time.scheme"
+        fault = (
+            f"float32 cannot take this case's first steps of {problem.model.show(dt, 'time')}, since "
+            f"rounding would shift the potential by up to {noise:.2g} kT in each. Use float64, or "
+            f"{remedy}."
+        )
+        raise CaseError([("solver.dtype", fault)])
 
 
 class SignalWatch:

@@ -9,6 +9,7 @@ from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.errors import error_context
 from gpu_pnp.simulation.advice import assess
 from gpu_pnp.simulation.monitor import Monitor
+from gpu_pnp.simulation.precision import require_digits
 from gpu_pnp.simulation.solution import Solution, warn
 from gpu_pnp.stepping.integrator import Integrator
 
@@ -25,6 +26,7 @@ class Transient(Solution):
         assert schedule is not None
         with self.guarded(), error_context("In the initial state", self.remedy(_CHECK_VALUES)):
             self.integrator = Integrator(self.problem, schedule)
+            require_digits(self.integrator)
             found = assess(self.problem, self.state)
         self._monitor = Monitor(self.integrator, found)
         self._jump_before = self.report.diagnostics.steepest_jump

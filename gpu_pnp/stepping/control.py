@@ -23,6 +23,7 @@ from gpu_pnp.stepping.schemes import TwoStage
 _SAME_TIME = 1e-6  # as a share of a step or of the time between saves
 _FEWEST_STEPS_WHEN_DRIVEN = 100
 _PREDICTED_SHARE = 0.1
+_CLEAR_OF_NOISE = 30.0  # Nearer to it, shorter steps would only raise the error that they see.
 _MOST_HALVINGS = 30
 _TIMES_SAMPLED = 24
 
@@ -88,10 +89,15 @@ class StepControl(ABC):
         }
         is_driven = problem.model.timed_keys and schedule.end
         self.longest = schedule.end / _FEWEST_STEPS_WHEN_DRIVEN if is_driven else math.inf
+        self._rounding, self._relaxation = 0.0, math.inf
         self.memory = ControlMemory()
 
     def start(self, now: State, time: float, found: Diagnostics) -> None:
         problem = self._problem
+        if problem.model.exchanging and problem.domain.real.name == "float32":
+            wide = max(problem.mesh.size) / problem.debye_length(now)
+            self._rounding = problem.domain.epsilon * wide**2
+            self._relaxation = problem.relaxation_time(now, time)
         zeros = [0.0] * len(problem.species)
         self.memory = ControlMemory(self.shortest_scale(now, time), zeros, zeros)
         typical, spread = self.scales(found)
@@ -112,6 +118,13 @@ class StepControl(ABC):
             for index in (n for n in problem.model.reacting if typical[n] == 0):
                 typical[index] = expected[index] = _PREDICTED_SHARE * scarcest
         self.memory.typical, self.memory.spread = typical, np.maximum(spread, expected).tolist()
+
+    def potential_noise(self, dt: float) -> float:
+        """Returns how far the rounding of the charge shifts the potential in a step, in kT.
+
+        That is epsilon (box / Debye length)^2, unless conduction has time to carry it off.
+        """
+        return self._rounding / (1 + dt / self._relaxation)
 
     def shortest_scale(self, now: State, time: float) -> float:
         """Returns a step within which nothing in the fluid moves far."""
@@ -196,7 +209,7 @@ class StepControl(ABC):
         seen = list(zip(*ends, *self.memory.drops, strict=True))
         return [[min(each) for each in seen], [max(each) for each in seen]]
 
-    def layer_signals(self, before: Diagnostics, found: Diagnostics) -> dict[int, float]:
+    def layer_signals(self, before: Diagnostics, found: Diagnostics, dt: float) -> dict[int, float]:
         """A capacitance charges with next to no change of c. Returns its errors' scale."""
         if not (capacitances := self._capacitances):
             return {}
@@ -204,6 +217,7 @@ class StepControl(ABC):
         largest = max(abs(float(found.charge[slot])) / each for slot, each in capacitances.items())
         signal = max(*ranges, _PREDICTED_SHARE * self._change_of_potential(found))
         signal += self._noise_floor * (1 + largest)
+        signal += _CLEAR_OF_NOISE * self.potential_noise(dt) / self._schedule.tolerance
         return {slot: each * signal for slot, each in capacitances.items()}
 
     @staticmethod
@@ -302,7 +316,7 @@ class TwoStageControl(StepControl):
             found.charge - before.charge - (self._scheme.middle_charges - before.charge) / fraction
         )
         others = (
-            self.layer_error(bend, self.layer_signals(before, found)),
+            self.layer_error(bend, self.layer_signals(before, found, plan.dt)),
             self.surface_error(now, middle, target, fraction),
         )
         ratio = self.largest_error(error, max(others), now, plan.dt) / self._schedule.tolerance

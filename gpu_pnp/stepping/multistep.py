@@ -40,7 +40,7 @@ class Multistep(Scheme):
         gained = 0 * self.solver.ledger.initial if state.gained is None else state.gained
         return Totals(state[TERMINALS], charges, gained, dt * flows.inflow, dt * flows.rates)
 
-    def _formula(self, order: int, dt: float) -> tuple[list[float], float]:
+    def formula(self, order: int, dt: float) -> tuple[list[float], float]:
         """Returns the weights of the start, and the length of the backward Euler solve."""
         rates = [1 / (dt + age) for age in (0.0, *self.history.ages[: order - 1])]
         weights, length = self.history.through(order - 1, dt), 1 / sum(rates)
@@ -61,9 +61,9 @@ class Multistep(Scheme):
     def step(self, now: State, before: State, target: State, interval: Interval) -> Outcome:
         history, dt, start = self.history, interval.dt, now
         self.order = min(self.wanted, len(history.ages) + 1)
-        while self.order > 1 and not self._has_start(self._formula(self.order, dt)[0], now):
+        while self.order > 1 and not self._has_start(self.formula(self.order, dt)[0], now):
             self.order -= 1
-        weights, length = self._formula(self.order, dt)
+        weights, length = self.formula(self.order, dt)
         behind = history.change(weights, self.like)
         if weights:
             start = self.spare

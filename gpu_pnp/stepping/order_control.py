@@ -22,13 +22,16 @@ from gpu_pnp.stepping.multistep import Multistep
 
 _UNJUDGED_STEPS = 4
 _FIRST_STEP = 0.3  # of the time to the next stop, times the root of the tolerance
-_LOCAL_SHARE = 0.5  # of the tolerance, that one step may use up
-_MOST_GROWTH = {1: 5.0, 2: 2.4, 3: 2.0, 4: 1.6, 5: 1.4}  # by order. With more, errors would grow.
+_LONGEST_FIRST_STEP = 0.02  # of that time
+_LOCAL_SHARE = 0.07  # of the tolerance, that one step may use up
+_MOST_GROWTH = {1: 100.0, 2: 2.4, 3: 2.0, 4: 1.6, 5: 1.4}  # by order. With more, errors would grow.
 _MOST_LAG = 0.2  # of a mean flow behind its value at a stop, times the root of the tolerance
 _SHORTEST_LANDING = 0.02  # of a step
-_UNSEEN = 0.01  # of the run
 _MOST_LENIENCY = 30.0  # of a nonlinear solve
-_LEAST_AT_A_CORNER = 0.05  # of the step. If a restart would cut it further, the history is kept.
+_FLAT = (
+    10.0  # If order 1 may grow by this much, nothing is happening that a higher one would follow.
+)
+_TRACE = 1e-6  # of the most plentiful species. A smaller amount counts as this one.
 _CROWDED = 0.2  # A state is not kept if the next is nearer than this share of the one before.
 
 
@@ -39,7 +42,8 @@ class OrderMemory:
     order: int = 2
     steps: int = 0  # since the last restart
     steps_at_order: int = 0
-    restart: float = math.inf  # The next step restarts if it can keep this share of its length.
+    restarts: bool = False  # whether the next step does
+    is_at_corner: bool = False  # If so, the next step restarts unless its first try stands.
     since: float = 0.0  # the time of the last restart
     span: float = 0.0  # from then to the next save or edge
     last: list[float] = field(default_factory=list)  # the last step's order, length and error
@@ -52,6 +56,10 @@ def depends_on_the_way(model: Model) -> bool:
     return len(laws) > 1 or any(law.reactants.keys() & law.products.keys() for law in laws)
 
 
+def _growth(order: int, error: float) -> float:
+    return float(min(0.85 * max(error, 1e-12) ** (-1 / (order + 1)), _MOST_GROWTH[order]))
+
+
 class OrderControl(StepControl):
     """The error of order k is the distance from the polynomial through k + 1 earlier states."""
 
@@ -60,7 +68,7 @@ class OrderControl(StepControl):
     ) -> None:
         super().__init__(problem, schedule, edges)
         self._scheme, self.history = scheme, scheme.history
-        self.orders, self._root = OrderMemory(restart=0.0), math.sqrt(schedule.tolerance)
+        self.orders, self._root = OrderMemory(restarts=True), math.sqrt(schedule.tolerance)
         self._follows_reactions = depends_on_the_way(problem.model)
 
     # ---- Before a step
@@ -71,14 +79,14 @@ class OrderControl(StepControl):
             stop = time + (schedule.end or self.memory.dt / schedule.tolerance)
         edge = self._edges.first(time, stop, stop)
         span = (edge.time if edge else stop) - time
-        dt = min(_FIRST_STEP * self._root * span, schedule.tolerance * max(schedule.end, stop))
-        if dt >= self.orders.restart * self.memory.dt:
-            self.memory.dt, self.orders = dt, OrderMemory(since=time, span=span)
-            self.history.clear()
-        self.orders.restart = math.inf
+        # A plot of the whole run should not show the unjudged steps.
+        unseen = schedule.tolerance * (max(schedule.end, span) if time else span)
+        self.memory.dt = min(min(_FIRST_STEP * self._root, _LONGEST_FIRST_STEP) * span, unseen)
+        self.orders = OrderMemory(since=time, span=span)
+        self.history.clear()
 
     def propose(self, now: State, time: float) -> Plan:
-        if self.orders.restart < math.inf:
+        if self.orders.restarts:
             self._restart(time)
         self._scheme.wanted = self.orders.order
         plan, landing = super().propose(now, time), self.orders.landing
@@ -93,11 +101,11 @@ class OrderControl(StepControl):
 
         Where the steps are too short to show in a plot of the whole run, they get more.
         """
-        if self._follows_reactions:
+        if self._follows_reactions or self._problem.model.has_timed_coefficients:
             return 1.0
         span, since = self.orders.span, time - self.orders.since
-        unseen = min(span, _UNSEEN * self._schedule.end) / since
-        return float(max(math.sqrt(span / since), unseen, 1.0))
+        unseen = min(span, self.longest) / since if self.longest < math.inf else 0.0
+        return float(max(math.sqrt(span / since), unseen**2, 1.0))
 
     def nonlinear_tolerance(self, plan: Plan) -> float:
         tolerance = super().nonlinear_tolerance(plan)
@@ -126,7 +134,7 @@ class OrderControl(StepControl):
         rows = [history.through(k, dt)[1:] for k in orders]
         misses = history.misses((rows * 3)[:3], now, target, self.allowances(found))
         errors, allowed = {}, _LOCAL_SHARE * self._schedule.tolerance * self._leniency(plan.end)
-        charged, signals = found.charge - before.charge, self.layer_signals(before, found)
+        charged, signals = found.charge - before.charge, self.layer_signals(before, found, dt)
         for order, weights, miss in zip(orders, rows, misses, strict=False):
             bend = charged - history.change(weights, scheme.like).charges if signals else charged
             if self._problem.model.surface_species:
@@ -135,7 +143,8 @@ class OrderControl(StepControl):
                 self.layer_error(bend, signals),
                 self.surface_error(scheme.spare, scheme.spare, target, 1.0),
             )
-            share = dt / (dt + history.ages[order - 1])
+            # A step far shorter than those before it is nearly one of backward Euler.
+            share = max(dt / (dt + history.ages[order - 1]), scheme.formula(order, dt)[1] / dt / 2)
             error = self.largest_error(share * miss, share * max(others), now, dt)
             errors[order] = error / allowed
         return errors
@@ -147,8 +156,9 @@ class OrderControl(StepControl):
             problem.mesh.integral(problem.geometry.fluid_volume),
             problem.model.reacting,
         )
-        typical = volume * np.array(self.scales(found)[0])[reacting]
-        shares = [*(abs(found.mass - before.mass)[reacting] / np.maximum(typical, 1e-300))]
+        amounts = volume * np.array(self.scales(found)[0])
+        typical, least = amounts[reacting], max(_TRACE * amounts.max(), 1e-300)
+        shares = [*(abs(found.mass - before.mass)[reacting] / np.maximum(typical, least))]
         if (most := found.surface_amount.max(initial=0.0)) > 0:
             shares += [*(abs(found.surface_amount - before.surface_amount) / most)]
         return float(max(shares, default=0.0)) / self._root
@@ -170,51 +180,50 @@ class OrderControl(StepControl):
         found: Diagnostics,
         flows: Flows,
     ) -> bool:
-        dt, orders, used = plan.dt, self.orders, self._scheme.order
-        errors, is_unjudged = (
+        dt, orders = plan.dt, self.orders
+        errors, is_judged = (
             self._errors(now, target, plan, before, found),
-            orders.steps < _UNJUDGED_STEPS,
+            orders.steps >= _UNJUDGED_STEPS,
         )
-        if is_unjudged and self._follows_reactions and (ratio := self._turnover(before, found)) > 1:
+        own = min(self._scheme.order, len(self.history.ages))
+        if (
+            not is_judged
+            and self._follows_reactions
+            and (ratio := self._turnover(before, found)) > 1
+        ):
             self.memory.dt = dt * min(max(0.5 / ratio, 0.01), 0.5)
             return False
-        factors = {
-            k: min(0.85 * max(e, 1e-12) ** (-1 / (k + 1)), _MOST_GROWTH[k])
-            for k, e in errors.items()
-        }
-        own = min(used, len(self.history.ages))
-        if not is_unjudged and errors and errors[own] > 1:
-            orders.order = max((k for k in factors if k <= own), key=factors.__getitem__)
-            self.memory.dt, orders.steps_at_order = (
-                dt * min(max(factors[orders.order], 0.1), 0.8),
-                0,
-            )
+        if is_judged and errors[own] > 1:
+            factors = {k: _growth(k, error) for k, error in errors.items() if k <= own}
+            orders.order, orders.steps_at_order = max(factors, key=factors.__getitem__), 0
+            self.memory.dt = dt * min(max(factors[orders.order], 0.1), 0.8)
+            orders.restarts = orders.is_at_corner
             return False
-        factor, orders.steps, orders.steps_at_order = (
-            1.0,
-            orders.steps + 1,
-            orders.steps_at_order + 1,
-        )
-        if errors:
-            may_rise = orders.steps_at_order > 1 or orders.steps <= 2 * _UNJUDGED_STEPS
-            room = min(self.longest, self._schedule.every or math.inf) / dt
-            # A lower order must gain clearly, since its errors add up faster.
-            best = max(
-                (k for k in factors if k <= own or may_rise),
-                key=lambda k: min(factors[k], room) * (0.6 if k < own else 1 if k == own else 1.02),
-            )
-            factor, orders.steps_at_order = (
-                min(factors[best], _MOST_GROWTH[max(best, 3 - len(errors))]),
-                orders.steps_at_order * (best == own),
-            )
-            factor = min(factor * self._trend(own, dt, errors[own]), _MOST_GROWTH[best])
-            orders.order = max(best, 2) if len(errors) == 1 else best
-        factor = max(factor, 1.0) if is_unjudged else factor
+        orders.steps, orders.steps_at_order = orders.steps + 1, orders.steps_at_order + 1
+        factor = self._choose_order(errors, own, dt) if errors else 1.0
         if orders.steps == 1:
             self.memory.dt = dt
-        self.accept(factor, dt, before, found)
+        self.accept(factor if is_judged else max(factor, 1.0), dt, before, found)
         self._remember(now, target, plan, found.charge - before.charge, flows)
         return True
+
+    def _choose_order(self, errors: dict[int, float], own: int, dt: float) -> float:
+        """Returns by how much the next step may be longer at that order."""
+        orders, factors = self.orders, {k: _growth(k, error) for k, error in errors.items()}
+        may_rise = orders.steps_at_order > 1 or orders.steps <= 2 * _UNJUDGED_STEPS
+        room = min(self.longest, self._schedule.every or math.inf) / dt
+
+        def merit(order: int) -> float:
+            """A lower order must gain clearly, since its errors add up faster."""
+            bias = 0.25 if order == 1 else 0.6 if order < own else 1.02 if order > own else 1.0
+            return bias * min(factors[order], room)
+
+        best = max((k for k in factors if k <= own or may_rise), key=merit)
+        factor = factors[best] * self._trend(own, dt, errors[own])
+        if len(errors) == 1 and factor < _FLAT:  # The history is too short to judge order 2.
+            best = 2
+        orders.order, orders.steps_at_order = best, orders.steps_at_order * (best == own)
+        return min(factor, _MOST_GROWTH[best])
 
     def _remember(
         self, now: State, target: State, plan: Plan, charged: HostArray, flows: Flows
@@ -229,8 +238,7 @@ class OrderControl(StepControl):
         history.age(dt, change)
         lag = 0.0 if plan.precedes_landing else self._lag(flows, charged, dt)
         orders.landing = _MOST_LAG * self._root * dt / lag if lag else math.inf
-        if plan.is_edge:
-            orders.restart = 0.0 if plan.is_jump else _LEAST_AT_A_CORNER
+        orders.restarts, orders.is_at_corner = plan.is_jump, plan.is_edge
 
     def _lag(self, means: Flows, charged: HostArray, dt: float) -> float:
         """Returns how far the step's mean flows lag behind those at its end, as a share of them."""

@@ -18,7 +18,7 @@ ANSWERS = json.loads((HERE / "answers.json").read_text())
 
 
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
-def test_a_released_program_gives_the_released_answers(part, tmp_path):
+def test_a_released_program_gives_the_released_answers(part, tmp_path, released_steps):
     assert_kept(program.answer(part, tmp_path), ANSWERS[part.__name__])
 
 
@@ -42,13 +42,24 @@ def test_a_released_store_opens_plots_and_exports(stores, name):
     assert len(frames) == len(result.concentration)
 
 
-def test_a_released_interrupted_run_resumes(stores):
+@pytest.mark.parametrize(("scheme", "within"), [("second-order", 1e-5), (None, None)])
+def test_a_released_interrupted_run_resumes(stores, scheme, within):
     old, whole = (xr.open_zarr(stores / f"{n}.zarr").load() for n in ("interrupted", "unbroken"))
     assert old.attrs["status"] == "interrupted"
-    resumed = pnp.run(pnp.load_case(DEVICE), stores / "interrupted.zarr", resume=True)
+    case = pnp.load_case(DEVICE, {"time.scheme": scheme})
+    resumed = pnp.run(case, stores / "interrupted.zarr", resume=True)
     assert resumed.attrs["status"] == "complete"
     xr.testing.assert_equal(resumed.energy[: old.sizes["step"]], old.energy)
-    xr.testing.assert_allclose(resumed.concentration, whole.concentration, rtol=1e-5)
+    xr.testing.assert_allclose(
+        resumed.concentration, whole.concentration, within or case.time.tolerance
+    )
+
+
+def test_a_released_run_moves_by_less_than_its_tolerance(stores):
+    whole, case = xr.open_zarr(stores / "unbroken.zarr").load(), pnp.load_case(DEVICE)
+    xr.testing.assert_allclose(
+        pnp.run(case).concentration, whole.concentration, case.time.tolerance
+    )
 
 
 def test_a_released_sweep_and_steady_state_resume(stores):

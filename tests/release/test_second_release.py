@@ -21,7 +21,7 @@ KINDS = ["steady", "sweep", "converge", "impedance", "effective", "unbroken", "i
 
 
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
-def test_a_released_program_gives_the_released_answers(part, tmp_path):
+def test_a_released_program_gives_the_released_answers(part, tmp_path, released_steps):
     tolerance = TOLERANCES.get(part.__name__, 1e-7)
     assert_kept(program.answer(part, tmp_path), ANSWERS[part.__name__], tolerance)
 
@@ -48,17 +48,20 @@ def test_a_released_store_opens_plots_and_exports(stores, name):
     assert list((stores / "out").glob("*.csv"))
 
 
-def test_an_interrupted_run_with_a_capacitance_a_reaction_and_a_current_resumes(stores):
+@pytest.mark.parametrize("scheme", ["second-order", None])
+def test_an_interrupted_run_with_a_capacitance_a_reaction_and_a_current_resumes(stores, scheme):
     old, whole = opened(stores, "interrupted"), opened(stores, "unbroken")
     assert old.attrs["status"] == "interrupted"
-    resumed = pnp.run(pnp.load_case(CELL), stores / "interrupted.zarr", resume=True)
+    case = pnp.load_case(CELL, {"time.scheme": scheme})
+    within = 1e-4 if scheme else case.time.tolerance  # Another scheme takes other steps.
+    resumed = pnp.run(case, stores / "interrupted.zarr", resume=True)
     assert resumed.attrs["status"] == "complete"
     xr.testing.assert_equal(resumed.energy[: old.sizes["step"]], old.energy)
     # That release counted the layer's ions with those of the first cell.
-    xr.testing.assert_allclose(resumed.concentration[..., 1:], whole.concentration[..., 1:], 1e-4)
+    xr.testing.assert_allclose(resumed.concentration[..., 1:], whole.concentration[..., 1:], within)
     xr.testing.assert_allclose(resumed.mass[-1], whole.mass[-1], 1e-4)
     np.testing.assert_allclose(resumed.total_current.sel(terminal="x_low")[1:], -1.5, 1e-4)
-    np.testing.assert_allclose(resumed.terminal_potential[-1], whole.terminal_potential[-1], 1e-4)
+    np.testing.assert_allclose(resumed.terminal_potential[-1], whole.terminal_potential[-1], within)
 
 
 def test_a_sweep_of_currents_and_a_spectrum_gain_further_points(stores):

@@ -66,6 +66,14 @@ def test_so_is_a_smooth_one():
     assert gained == pytest.approx(0.01 * math.sqrt(math.pi), rel=3e-3)
 
 
+@pytest.mark.parametrize("scheme", ["variable-order", "second-order"])
+def test_a_smooth_pulse_is_not_lost_in_the_middle_of_a_step(scheme):
+    """The tolerance is a share of the range of c, which is 1."""
+    for centre in np.random.default_rng(1).uniform(1, 999, 6).round(2):
+        gained = fed(f"exp(-((t - {centre})/0.01)^2)", 1000, tolerance=1e-4, scheme=scheme)[1, -1]
+        assert gained == pytest.approx(0.01 * math.sqrt(math.pi), abs=1e-4)
+
+
 def test_fixed_steps_land_on_points_and_warn_of_a_formula_s_pulses():
     times, gained = fed({"points": SQUARE, "repeat": True}, 300, dt=75)
     assert sorted(set(times) - {100, 200}) == [40, 60, 75, 140, 150, 160, 225, 240, 260, 300]

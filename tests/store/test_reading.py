@@ -33,7 +33,7 @@ def test_what_could_not_be_kept_is_an_error(tmp_path):
     assert float(first.charge[0, 0]) == pytest.approx(0.2, rel=1e-3)
     with pytest.raises(pnp.InputError, match=r"has been replaced .* its potential is gone"):
         first.potential.load()
-    with mock.patch("gpu_pnp.store.folder.keep_open_datasets"):  # as another process would
+    with mock.patch("gpu_pnp.case.readers.chunks.keep_open_datasets"):  # as another process would
         pnp.steady(case, out, overwrite=True)
     with pytest.raises(pnp.InputError, match="has been replaced"):
         second.charge.load()
