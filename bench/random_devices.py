@@ -1,7 +1,7 @@
 """Seeded random devices that have a steady state, to find where the nonlinear solver fails.
 
-python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic]
-    [--reactions] [--currents] [--surfaces]
+python -m bench.random_devices --count 100 --seed 0 [--run long-steps | automatic | variable-order]
+    [--reactions] [--currents] [--surfaces] [--direct]
 """
 
 import argparse
@@ -20,7 +20,7 @@ _LONG_STEPS = 5
 _MOST_STEPS = 2000
 _MEMORY = 1e-2
 # In kT, and as a share of a species' largest concentration. Automatic steps are solved to 1e-4 kT.
-_AGREEMENT = {"long-steps": 1e-6, "automatic": 1e-3}
+_AGREEMENT = {"long-steps": 1e-6, "automatic": 1e-3, "variable-order": 1e-3}
 
 
 def _salt(random: np.random.Generator) -> list[dict[str, Any]]:
@@ -179,8 +179,8 @@ def _passes_its_current(driven: SteadyState, solved: SteadyState) -> str:
 
 def _after_a_long_run(case: pnp.Case, steady: SteadyState, run: str) -> str:
     end = _LONG_RUN * max(steady.problem.mesh.size) ** 2
-    time = {"end": end, "scheme": "implicit"}
-    time |= {"tolerance": 0.1} if run == "automatic" else {"dt": end / _LONG_STEPS}
+    time = {"end": end, "scheme": run if run == "variable-order" else "implicit"}
+    time |= {"dt": end / _LONG_STEPS} if run == "long-steps" else {"tolerance": 0.1}
     try:
         sim = pnp.Simulation(case.updated({"time": time}), "cpu")
         while not sim.finished and sim.steps < _MOST_STEPS:
@@ -208,10 +208,12 @@ def trial(
     reacts: bool = False,
     currents: bool = False,
     surfaces: bool = False,
+    direct: bool = False,
 ) -> str:
     """The word "solved", or what went wrong and then a colon."""
     case = (reacting_device if reacts else device)(seed)
     case = with_surfaces(case, seed) if surfaces else case
+    case = case.updated({"solver.preconditioner": "direct"}) if direct else case
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pnp.PnpWarning)  # most of these grids are coarse
         try:
@@ -235,16 +237,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="of the first device")
-    parser.add_argument(
-        "--run", choices=["long-steps", "automatic"], help="compare with a long run"
-    )
+    parser.add_argument("--run", choices=list(_AGREEMENT), help="compare with a long run")
     parser.add_argument("--reactions", action="store_true")
     parser.add_argument("--currents", action="store_true", help="give one terminal its current")
     parser.add_argument("--surfaces", action="store_true", help="add thin layers and sites")
+    parser.add_argument("--direct", action="store_true", help="factorise in 2D and 3D too")
     options = parser.parse_args()
     outcomes: Counter[str] = Counter()
     for seed in range(options.seed, options.seed + options.count):
-        outcome = trial(seed, options.run, options.reactions, options.currents, options.surfaces)
+        outcome = trial(
+            seed, options.run, options.reactions, options.currents, options.surfaces, options.direct
+        )
         outcomes[outcome.partition(":")[0]] += 1
         if ":" in outcome:
             print(seed, outcome, flush=True)

@@ -12,6 +12,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _CHECKOUT = Path(__file__).resolve().parent.parent
@@ -27,6 +29,15 @@ print(json.dumps([time.perf_counter() - started, currents]))
 """
 
 
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """Gives a folder that holds that commit's files."""
+    archive = subprocess.check_output(["git", "archive", "--", commit], cwd=_CHECKOUT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
 def _curve(tree: Path, size: int) -> tuple[float, list[float]]:
     command = [sys.executable, "-c", _CURVE, str(size)]
     environment = os.environ | {"PYTHONPATH": str(tree)}
@@ -40,10 +51,8 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=96)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", "--", options.commit], cwd=_CHECKOUT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        trees = _CHECKOUT, Path(folder)
+    with checked_out(options.commit) as earlier:
+        trees = _CHECKOUT, earlier
         rounds = [[_curve(tree, options.size) for tree in trees] for _ in range(options.repeats)]
     now, then = (statistics.median(s for s, _ in runs) for runs in zip(*rounds, strict=True))
     (_, ours), (_, theirs) = rounds[0]

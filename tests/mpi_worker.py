@@ -52,6 +52,7 @@ def jobs():
     glass = silica(8, 100, {"cells": [19, 11], "size": [7, 5]}, driving, **sites)
     return {
         "surfaces": (pnp.run, surfaces),
+        "direct": (pnp.steady, cell(43, 9, 3).updated({"medium.solid": "abs(x - 4) < 0.3"})),
         "thin layer": (pnp.run, thin),
         "its impedance": (
             lambda case, *out, **more: pnp.impedance(case, "ball", [300], *out, **more),

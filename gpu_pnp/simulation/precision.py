@@ -1,6 +1,7 @@
 """Whether float32 has digits enough for what a run has shown."""
 
 from gpu_pnp.case.faults import CaseError
+from gpu_pnp.errors import SolverError
 from gpu_pnp.stepping.integrator import Integrator
 from gpu_pnp.stepping.order_control import OrderControl
 
@@ -14,15 +15,15 @@ def require_digits(integrator: Integrator) -> None:
     problem, control = integrator.problem, integrator.control
     if control is None or not problem.model.exchanging or problem.domain.real.name != "float32":
         return
-    dt = control.propose(integrator.now, 0.0).dt
-    if (noise := control.potential_noise(dt)) > _MOST_STEP_NOISE:
-        remedy = "give time.dt" if isinstance(control, OrderControl) else "remove time.scheme"
+    control.propose(integrator.now, integrator.report.time)
+    if (noise := control.potential_noise(dt := control.memory.dt)) > _MOST_STEP_NOISE:
+        is_named = not isinstance(control, OrderControl)
         fault = (
-            f"float32 cannot take this case's first steps of {problem.model.show(dt, 'time')}, since "
-            f"rounding would shift the potential by up to {noise:.2g} kT in each. Use float64, or "
-            f"{remedy}."
+            f"float32 cannot take steps of {problem.model.show(dt, 'time')} in this case, since "
+            f"rounding would shift the potential by up to {noise:.2g} kT in each. "
+            f"Use float64, or {'remove time.scheme' if is_named else 'give time.dt'}."
         )
-        raise CaseError([("solver.dtype", fault)])
+        raise SolverError(fault) if integrator.steps else CaseError([("solver.dtype", fault)])
 
 
 class SignalWatch:

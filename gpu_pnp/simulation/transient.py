@@ -62,6 +62,7 @@ class Transient(Solution):
         advice = _CHECK_VALUES if self.integrator.control else _SHORTEN_STEPS
         with self.guarded():
             with error_context(where, self.remedy(advice)):
+                require_digits(self.integrator)
                 after = self.integrator.advance()
             self._jump_before = before.diagnostics.steepest_jump
             found = self._monitor.inspect(before, after)

@@ -9,13 +9,8 @@ from gpu_pnp.equations.state import Conditions, State
 from gpu_pnp.equations.terminals import TerminalCurrents, conducting_terminals
 from gpu_pnp.equations.vector import TERMINALS
 
-_REACHES = (
-    1.0,
-    4.0,
-    16.0,
-    64.0,
-    256.0,
-)  # in kT; how far from the formal potential a root is looked for
+# In kT; how far from the formal potential a root is looked for.
+_REACHES = 1.0, 4.0, 16.0, 64.0, 256.0
 
 
 def bath_potential(terminals: TerminalCurrents, state: State) -> float:
@@ -49,9 +44,12 @@ def start_from_rest(terminals: TerminalCurrents, state: State, at: Conditions) -
         beside = terminals.problem.electrostatics.potential_beside(slot, state, at)
         zero_charge = terminals.problem.terminals[slot].layer.zero_charge_potential
         found = beside + reacting.get(slot, zero_charge)
-        for first_term in (1, 0):  # first without the given current, and then with it
-            root = nearest_root(partial(excess, slot, first_term), found, _REACHES)
-            found = found if root is None else root
+        for first_term in (0, 1):  # first with the given current, and failing that without it
+            if (
+                root := nearest_root(partial(excess, slot, first_term), found, _REACHES)
+            ) is not None:
+                found = root
+                break
         state[TERMINALS][slot] = found
 
 

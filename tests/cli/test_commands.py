@@ -44,8 +44,17 @@ def test_a_serial_run_imports_no_mpi_and_prints_json_alone(case, tmp_path):
     done = process(sys.executable, *command, *SHORT)
     summary = json.loads(done.stdout)
     assert (summary["steps"], summary["time"], summary["units"]["time"]) == (4, 0.2, "us")
-    assert "mpi4py" not in done.stderr
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert not imported & {"mpi4py", "xarray", "pandas", "matplotlib"}
     assert f"Using backend {summary['backend']}" in done.stderr
+
+
+def test_a_first_run_says_that_it_compiles_and_a_second_does_not(tmp_path):
+    program = "from gpu_pnp.backends.cpu import CpuBackend; CpuBackend()"
+    environment = os.environ | {"GPU_PNP_CACHE": str(tmp_path)}
+    first, second = (process(sys.executable, "-c", program, env=environment) for _ in range(2))
+    assert first.stderr == f"Compiling kernels for this processor. They are kept in {tmp_path}.\n"
+    assert (second.returncode, second.stderr) == (0, "")
 
 
 def test_a_terminal_gets_a_progress_bar(case, tmp_path):

@@ -175,6 +175,10 @@ def test_random_devices_with_thin_layers_and_sites(seed):
     assert trial(seed, None, reacts=seed > 5, surfaces=True) == "solved"
 
 
+def test_a_given_current_makes_a_product_that_is_absent_behind_a_thin_layer():
+    assert trial(7130159, reacts=True, currents=True, surfaces=True) == "solved"
+
+
 def test_crowded_ions_start_a_run_with_their_pairs_at_rest():
     assert trial(7030029, "long-steps", reacts=True, surfaces=True) == "solved"
 

@@ -64,8 +64,10 @@ def check_kills(solve, tmp_path, every):
         assert_same(solve(copy, resume=True), whole)
 
 
-@pytest.mark.parametrize("scheme", ["semi-implicit", "implicit", "second-order"])
-@pytest.mark.parametrize("dt", [0.1, None])
+@pytest.mark.parametrize(
+    ("scheme", "dt"),
+    [*itertools.product(["semi-implicit", "implicit", "second-order"], [0.1, None]), (None, None)],
+)
 @pytest.mark.long
 def test_a_run_killed_at_any_write_resumes_bit_for_bit(compiled, tmp_path, scheme, dt):
     case = device(end=0.6, dt=dt, scheme=scheme, tolerance=0.1)
