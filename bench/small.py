@@ -22,8 +22,8 @@ from bench.release import checked_out
 from bench.small_cases import FARADAY, JOBS, THERMAL, Floats, exact_voltammogram
 
 
-def _in_tree(tree: Path, job: str) -> dict[str, float]:
-    command, environment = [sys.executable, small_cases.__file__, job], {"PYTHONPATH": str(tree)}
+def _in_tree(tree: Path, *job: str) -> dict[str, float]:
+    command, environment = [sys.executable, small_cases.__file__, *job], {"PYTHONPATH": str(tree)}
     return dict(json.loads(subprocess.check_output(command, env=os.environ | environment)))
 
 
@@ -65,26 +65,27 @@ def _with_pybamm() -> tuple[Floats, Floats]:
 
 
 def _time_peer(solve: Callable[[], tuple[Floats, Floats]]) -> tuple[float, float]:
-    """Returns its least time, and its largest error over the peak."""
+    """Returns its least time, and its largest error over the peak after the first instants."""
     seconds = []
     for _ in range(5):
         started = time.perf_counter()
         times, current = solve()
         seconds.append(time.perf_counter() - started)
     exact = exact_voltammogram()(times)
-    return min(seconds), float(abs(current - exact).max() / abs(exact).max())
+    return min(seconds), float(abs(current - exact)[times > 0.5].max() / abs(exact).max())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--peers", action="store_true", help="for the voltammogram")
+    parser.add_argument("--tolerance", nargs=1, default=[], help="ours, in place of each job's")
     parser.add_argument("--commit", help="an earlier one to compare with")
     options = parser.parse_args()
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     with checked_out(options.commit) if options.commit else nullcontext() as earlier:
         for job in options.jobs:
-            ours = _in_tree(Path(__file__).resolve().parent.parent, job)
+            ours = _in_tree(Path(__file__).resolve().parent.parent, job, *options.tolerance)
             print(
                 f"{job}: {ours['seconds']:.3g} s, {ours['steps']} steps, error {ours['error']:.3%}"
             )

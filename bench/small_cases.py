@@ -89,17 +89,13 @@ def _current_pulse() -> pnp.Case:
 
 
 def _current_pulse_error(result: xr.Dataset) -> float:
-    """The largest in the salt at any save, over its range. The truth is on the same cells."""
-    cells, width, speed = 20, 5e-6, 4e-10 / 3
-    waves = np.arange(1, cells)[:, None]
-    shapes = np.cos(np.pi * waves * (np.arange(cells) + 0.5) / cells)
-    rates = speed * (2 / width * np.sin(np.pi * waves / (2 * cells))) ** 2
-    settled = 2 / 3 * 50 / FARADAY * (shapes[:, :1] - shapes[:, -1:]) * 2 / (cells * width * rates)
-    times = result["time"].values
+    """The largest in the salt at any save, over its range, against its Fourier series."""
+    length, speed, waves = 1e-4, 4e-10 / 3, np.pi * np.arange(1, 2000, 2)[:, None]
+    rates, times = speed * (waves / length) ** 2, result["time"].values
+    settled = 4 * (2 / 3 * 50 / FARADAY) / (length * rates)
     amounts = settled * (np.exp(-rates * np.maximum(times - 20, 0)) - np.exp(-rates * times))
-    exact = 1000 + amounts.T @ shapes
-    # The cells at the electrodes share their volume with the double layers.
-    return float(abs(result["concentration"].values[:, 0] - exact)[:, 1:-1].max() / np.ptp(exact))
+    exact = 1000 + amounts.T @ np.cos(waves * result["x"].values / 100)
+    return float(abs(result["concentration"].values[:, 0] - exact).max() / np.ptp(exact))
 
 
 def _square_wave() -> pnp.Case:

@@ -64,6 +64,7 @@ class HostCompiler:
         self._identity = self._run(("-march=native", *macros), "").stdout
         self._identity = self._identity or self._run(macros, "").stdout
         self._loaded: dict[Build, ctypes.CDLL] = {}
+        self._prepared: set[Build] = set()
         self._has_said = False  # that it is compiling
         # Idle OpenMP threads must not spin for long while the FFT's threads want the cores.
         os.environ.setdefault("GOMP_SPINCOUNT", "4000")
@@ -98,10 +99,11 @@ class HostCompiler:
 
     def prepare(self, builds: Sequence[Build], threads: int) -> None:
         """Makes those that are not in the cache side by side, in the order given."""
-        wanted = [each for each in builds if each not in self._loaded]
+        wanted = [each for each in builds if each not in self._prepared]
         if missing := [each for each in wanted if not self._target(each)[0].exists()]:
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(self._build, missing))
+        self._prepared.update(wanted)
 
     def _target(self, build: Build) -> tuple[Path, tuple[str, ...]]:
         """Returns its file in the cache, and the compiler's options."""

@@ -26,6 +26,7 @@ FIXED_DTYPES: dict[str, np.dtype[Any]] = {
     "Scalars": np.dtype("float64"),
     "ScalarsIn": np.dtype("float64"),
 }
+_NUMBERS = {"double": float, "Index": int}
 _WORDS = {
     "double": "d",
     "Index": "q",
@@ -85,7 +86,9 @@ class Launcher:
                     raise LaunchError(f"has room for {totals.size} values only")
             for name, kind in signature.members.items():
                 value = arguments[name]
-                if kind in _PER_AXIS:
+                if type(value) is _NUMBERS.get(kind):
+                    words.append(value)
+                elif kind in _PER_AXIS:
                     if not isinstance(value, tuple | list) or len(value) != 3:
                         raise LaunchError("must have one item for each of three axes")
                     for axis in axes:

@@ -79,6 +79,11 @@ class PiecewiseLinear(Waveform):
             return float(values[min(index, len(times) - 1)])
         return float(np.interp(local, times[index - 1 : index + 1], values[index - 1 : index + 1]))
 
+    def is_flat(self, start: float, end: float) -> bool:
+        first, (times, numbers) = self.at(start), self._points(start, end)
+        between = self.values[numbers[times < end * (1 - SAME_INSTANT)]]
+        return self.at(end) == first and bool((between == first).all())
+
     def _points(self, start: float, end: float) -> tuple[Floats, NDArray[np.int64]]:
         """Those of at most two periods, and their numbers."""
         first = self._turns(start)

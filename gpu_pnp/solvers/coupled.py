@@ -49,6 +49,10 @@ class CoupledSolver:
     def _direct(self) -> DirectSolver | None:
         return DirectSolver(self.system) if takes_direct_solves(self.system) else None
 
+    @property
+    def is_direct(self) -> bool:
+        return self._direct is not None
+
     @cached_property
     def _guess(self) -> State:
         return self._problem.new_state()
@@ -85,7 +89,7 @@ class CoupledSolver:
         is_cold: bool,
     ) -> Flows:
         finest, cycles = self._problem.tolerances.newton, linear.cycles
-        waits = linear is self._direct and patience.is_hasty
+        waits = linear is self._direct and patience.is_hasty and not at.is_steady
         projection = Projection(self.system, state, at, max(tolerance, finest), is_cold, waits)
         test = ConvergenceTest("the nonlinear iteration", patience)
         try:

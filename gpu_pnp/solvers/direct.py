@@ -12,7 +12,7 @@ as Newton's method converges quickly with them.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -123,16 +123,22 @@ class DirectSolver:
 
     def _needs_sums(self, at: Conditions) -> bool:
         """In a step of moderate length, the cells' own rows may have digits enough for a pore."""
-        problem, mesh, epsilon = self._problem, self._domain.mesh, self._domain.epsilon
-        if at.is_steady or problem.pores.count > 1 or not self._held:
+        if at.is_steady or self._problem.pores.count > 1 or not self._held:
             return bool(self._held)
+        drift, fastest = self._drift, max(each.fastest for each in self._problem.species)
+        stiffness = at.dt * fastest * self._domain.mesh.stiffest
+        allowed = max(0.01 * self.tolerance, self._problem.tolerances.newton)
+        return bool(drift > allowed or drift * stiffness > _MOST_ROUNDING)
+
+    @cached_property
+    def _drift(self) -> float:
+        """How far the rounding of its charge shifts the potential of a single pore, in kT."""
+        problem = self._problem
         layers = sum(each.capacitance for each in problem.surfaces if each.is_held)
         gap = problem.electrostatics.least_kappa * problem.geometry.fluid_volume
         screening = float(problem.valences**2 @ self._system.ledger.initial[:, 0])
-        drift = epsilon * (1 + screening / (layers + gap / max(mesh.size) ** 2))
-        stiffness = at.dt * max(each.fastest for each in problem.species) * mesh.stiffest
-        allowed = max(0.01 * self.tolerance, problem.tolerances.newton)
-        return bool(drift > allowed or drift * stiffness > _MOST_ROUNDING)
+        capacitance = layers + gap / max(problem.mesh.size) ** 2
+        return float(self._domain.epsilon * (1 + screening / capacitance))
 
     def forget(self) -> None:
         self._at = None

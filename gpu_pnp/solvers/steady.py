@@ -36,6 +36,8 @@ _LENGTHENINGS = 1e2, 1e4, 1e6, 1e8, 1e10, 1e12
 _LEAST_LENGTHENING = 1e6
 _FIRST_RAMP = 1.0  # in kT. It is short, since only the later stages have a secant to follow.
 _RAMP_GROWTH = 3.0
+# Exact Newton steps seldom need a ramp up to this many kT, so they first try without one.
+_MILD, _HASTY = 4.0, Patience(most=12, stalled=2, is_hasty=True)
 _CURRENT_STRIDES = Strides(first=0.25, cut=4, most_failures=5)
 _WARM_PATIENCE = Patience(strayed=2)  # A cold start is cheaper than a warm one that strays.
 
@@ -201,6 +203,10 @@ class SteadySolver:
             return _RAMP_GROWTH if self.coupled.was_easy else 1.0
 
         self.state.copy_from(self.start)
+        if held is None and _FIRST_RAMP < largest <= _MILD and self.coupled.is_direct:
+            if self._attempt(self.conditions, _HASTY):
+                return
+            self.state.copy_from(self.start)
         stage(float(shortest == 1), 0.0, self.start)
         if shortest < 1:
             strides = Strides(shortest, _RAMP_GROWTH, shortest=shortest)

@@ -79,6 +79,10 @@ class ControlMemory:
 class StepControl(ABC):
     """Chooses dt so that the estimated error of a step meets the tolerance."""
 
+    rests_between_edges = (
+        False  # whether a step may be longer than `longest` while nothing is driven
+    )
+
     def __init__(self, problem: Problem, schedule: Schedule, edges: Edges) -> None:
         self._problem, self._schedule, self._edges = problem, schedule, edges
         self._noise_floor = 1e-6 + problem.tolerances.step_noise / schedule.tolerance
@@ -141,8 +145,10 @@ class StepControl(ABC):
         return float(np.ptp(np.array(seen)[..., 3:], axis=0).max()) if terminals else 0.0
 
     def propose(self, now: State, time: float) -> Plan:
-        dt = min(self.memory.dt, self.longest, self._stable_step(now, time))
-        plan = self._towards_next_stop(time, dt)
+        dt = min(self.memory.dt, self._stable_step(now, time))
+        plan = self._towards_next_stop(time, dt) if self.rests_between_edges else None
+        if plan is None or (dt > self.longest and not self._edges.are_still(time, plan.forced_at)):
+            plan = self._towards_next_stop(time, min(dt, self.longest))
         for _ in range(_MOST_HALVINGS):
             if not self._edges.hide_a_pulse(time, plan.forced_at):
                 break

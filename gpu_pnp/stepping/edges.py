@@ -17,7 +17,7 @@ class Edges:
     """Automatic steps land on all of them, and fixed steps on those of points and tables."""
 
     def __init__(self, model: Model, schedule: Schedule) -> None:
-        self._schedule = schedule
+        self._schedule, self._are_points = schedule, all(model.waveforms.values())
         self._waveforms = [
             each
             for waveforms in model.waveforms.values()
@@ -39,6 +39,14 @@ class Edges:
         first = stop if is_same_instant(edges[0].time, stop) else edges[0].time
         is_jump = any(each.is_jump and is_same_instant(each.time, first) for each in edges)
         return Edge(first, min(first, *(each.before for each in edges)), is_jump)
+
+    def are_still(self, time: float, end: float) -> bool:
+        """Returns whether all that depends on time is known to stay as it is, between two edges."""
+        start = time + SAME_INSTANT * end
+        return self._are_points and all(
+            isinstance(each, PiecewiseLinear) and each.is_flat(start, end)
+            for each in self._waveforms
+        )
 
     def hide_a_pulse(self, time: float, end: float) -> bool:
         start = time + SAME_INSTANT * end

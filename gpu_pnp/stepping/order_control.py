@@ -63,6 +63,8 @@ def _growth(order: int, error: float) -> float:
 class OrderControl(StepControl):
     """The error of order k is the distance from the polynomial through k + 1 earlier states."""
 
+    rests_between_edges = True
+
     def __init__(
         self, problem: Problem, schedule: Schedule, scheme: Multistep, edges: Edges
     ) -> None:
@@ -211,7 +213,8 @@ class OrderControl(StepControl):
         """Returns by how much the next step may be longer at that order."""
         orders, factors = self.orders, {k: _growth(k, error) for k, error in errors.items()}
         may_rise = orders.steps_at_order > 1 or orders.steps <= 2 * _UNJUDGED_STEPS
-        room = min(self.longest, self._schedule.every or math.inf) / dt
+        longest = self.longest if dt <= 1.05 * self.longest else math.inf
+        room = min(longest, self._schedule.every or math.inf) / dt
 
         def merit(order: int) -> float:
             """A lower order must gain clearly, since its errors add up faster."""
