@@ -26,7 +26,7 @@ FIXED_DTYPES: dict[str, np.dtype[Any]] = {
     "Scalars": np.dtype("float64"),
     "ScalarsIn": np.dtype("float64"),
 }
-_NUMBERS = {"double": float, "Index": int}
+_NUMBERS: dict[str, Any] = {"double": float, "Index": int}
 _WORDS = {
     "double": "d",
     "Index": "q",
