@@ -51,7 +51,7 @@ def jobs():
     driving = {"potential": 40, "concentration": {"K": 100, "Cl": 100, "H": 1e-3}}
     glass = silica(8, 100, {"cells": [19, 11], "size": [7, 5]}, driving, **sites)
     return {
-        "surfaces": (pnp.run, surfaces),
+        "surfaces": (pnp.run, surfaces.updated({"time.dt": 0.005})),
         "direct": (pnp.steady, cell(43, 9, 3).updated({"medium.solid": "abs(x - 4) < 0.3"})),
         "thin layer": (pnp.run, thin),
         "its impedance": (
@@ -63,7 +63,7 @@ def jobs():
         "spectral": (pnp.run, spectral),
         "float32": (pnp.run, spectral.updated({"solver.dtype": "float32"})),
         "walls": (pnp.run, walls.updated({"solver.preconditioner": "spectral"})),
-        "device": (pnp.run, device.updated({"solver.rtol": 1e-10})),
+        "device": (pnp.run, device.updated({"solver.rtol": 1e-13})),
         "pores": (pnp.run, jacobi.updated({"medium.solid": solid, "medium.neutralize": True})),
         "shaped": (pnp.run, shaped),
         "cone": (pnp.steady, cone(finest=0.7).updated({"output.flux": True})),

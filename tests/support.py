@@ -1,6 +1,7 @@
 """Cases and helpers that several test files share."""
 
 import io
+import re
 import subprocess
 import sys
 import tomllib
@@ -123,8 +124,11 @@ def cli(*arguments):
 
 
 def process(*command, timeout=200, **options):
+    """Whether kernels are compiled depends on the tests before, so that line is left out."""
     command = [str(part) for part in command]
-    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    done.stderr = re.sub(r"Compiling kernels .*\n", "", done.stderr)
+    return done
 
 
 def physical(cells=(4,), size=100, **changes):

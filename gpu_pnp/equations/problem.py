@@ -64,6 +64,7 @@ class Problem:
                 self.species.append(GridSpecies(geometry, model, index, baths))
         faults.raise_if_any()
         self.pores = cache.with_shape("pores", lambda: Pores(geometry))
+        self.pores.replays = self.replays
         self.transport = Transport(geometry, model, self.pores)
         self.neutral_faces = NeutralFaces(geometry, model)
         labels = self.pores.count + (self.pores.count > 1)

@@ -69,7 +69,8 @@ class Pores:
 
     def __init__(self, geometry: Geometry) -> None:
         self._domain = domain = geometry.domain
-        self.count, self._replays = 1, Replays(domain, True)
+        self.count = 1
+        self.replays = Replays(domain, False)  # A problem lends its own, which ends with it.
         if geometry.has_solids:
             labels, self.count = _label(geometry)
         if self.count == 1:
@@ -130,7 +131,7 @@ class Pores:
     def all_products(self, pairs: Sequence[tuple[Array, FieldOrConstant]]) -> HostArray:
         """The sum of x y over each pore, for each pair. A single pore takes one synchronisation."""
         if self.count == 1:
-            found = self._replays.measure(
+            found = self.replays.measure(
                 (self, *pairs),
                 lambda: [
                     Call("statistics", {"x": x})

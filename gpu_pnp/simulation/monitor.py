@@ -46,7 +46,11 @@ class Monitor:
         if not due or "resolution" in self._said:
             return []
         text = judge_state(
-            integrator.problem, integrator.now, after.diagnostics, integrator.forced_at
+            integrator.problem,
+            integrator.now,
+            after.diagnostics,
+            integrator.forced_at,
+            integrator.solved_to,
         )
         return self._once("resolution", text) if text else []
 

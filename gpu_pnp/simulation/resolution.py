@@ -206,8 +206,13 @@ def may_have_layers(model: Model) -> bool:
     return any(wall.reservoirs and not wall.potential for wall in model.walls)
 
 
-def judge_state(problem: Problem, state: State, found: Diagnostics, time: float) -> str | None:
-    """A warning if much of the space charge lies in cells wider than their own Debye length."""
+def judge_state(
+    problem: Problem, state: State, found: Diagnostics, time: float, error: float = 0.0
+) -> str | None:
+    """A warning if much of the space charge lies in cells wider than their own Debye length.
+
+    `error` is that of the solve, in kT. It can leave a cell that far from neutral.
+    """
     domain, geometry, poisson = problem.domain, problem.geometry, problem.electrostatics
     squares, widest = (
         problem.valences**2,
@@ -239,7 +244,7 @@ def judge_state(problem: Problem, state: State, found: Diagnostics, time: float)
             inverse_volume=geometry.measures.inverse_volumes,
             **geometry.measures.width_arguments,
             least_bend=_LEAST_BEND * min(max(potential.most - potential.least, 1e-6), 1.0),
-            least_imbalance=1000 * domain.epsilon,
+            least_imbalance=max(1000 * domain.epsilon, error),
             most=_MOST_COUNTED,
             out=ratio,
         )

@@ -40,6 +40,22 @@ class Plan(NamedTuple):
     precedes_landing: bool = False
 
 
+class Attempt(NamedTuple):
+    """A step that has been solved, but not yet judged. It leads from `now` to `target`."""
+
+    plan: Plan
+    now: State
+    target: State
+    before: Diagnostics
+    found: Diagnostics
+    flows: Flows
+
+    @property
+    def charged(self) -> HostArray:
+        """The change of each terminal's charge."""
+        return np.asarray(self.found.charge - self.before.charge)
+
+
 def next_multiple(time: float, interval: float) -> float:
     return (math.floor(time * (1 + SAME_INSTANT) / interval) + 1) * interval
 
@@ -79,9 +95,8 @@ class ControlMemory:
 class StepControl(ABC):
     """Chooses dt so that the estimated error of a step meets the tolerance."""
 
-    rests_between_edges = (
-        False  # whether a step may be longer than `longest` while nothing is driven
-    )
+    # Whether a step may be longer than `longest` while no value changes.
+    rests_between_edges = False
 
     def __init__(self, problem: Problem, schedule: Schedule, edges: Edges) -> None:
         self._problem, self._schedule, self._edges = problem, schedule, edges
@@ -268,15 +283,7 @@ class StepControl(ABC):
         )
 
     @abstractmethod
-    def judge(
-        self,
-        now: State,
-        target: State,
-        plan: Plan,
-        before: Diagnostics,
-        found: Diagnostics,
-        flows: Flows,
-    ) -> bool:
+    def judge(self, step: Attempt) -> bool:
         """Returns whether the step stands. Either way, this sets the next one's length."""
 
 
@@ -294,20 +301,10 @@ class TwoStageControl(StepControl):
             return math.inf
         return self._problem.relaxation_time(now, time) / self._scheme.fraction
 
-    def judge(
-        self,
-        now: State,
-        target: State,
-        plan: Plan,
-        before: Diagnostics,
-        found: Diagnostics,
-        flows: Flows,
-    ) -> bool:
-        middle, fraction, geometry = (
-            self._scheme.middle,
-            self._scheme.fraction,
-            self._problem.geometry,
-        )
+    def judge(self, step: Attempt) -> bool:
+        plan, now, target, before, found, _ = step
+        scheme, geometry = self._scheme, self._problem.geometry
+        middle, fraction = scheme.middle, scheme.fraction
         given = {"fluid": geometry.fluid, "inverse_volume": geometry.measures.inverse_volumes}
         calls = [
             Call(
@@ -318,9 +315,7 @@ class TwoStageControl(StepControl):
             for name, allowance in self.allowances(found).items()
         ]
         error = max((each[0] for each in self._problem.domain.measure_all(calls)), default=0.0)
-        bend = (
-            found.charge - before.charge - (self._scheme.middle_charges - before.charge) / fraction
-        )
+        bend = step.charged - (scheme.middle_charges - before.charge) / fraction
         others = (
             self.layer_error(bend, self.layer_signals(before, found, plan.dt)),
             self.surface_error(now, middle, target, fraction),

@@ -23,7 +23,14 @@ from gpu_pnp.solvers.convergence import Patience
 from gpu_pnp.solvers.coupled import CoupledSolver
 from gpu_pnp.solvers.steady import SteadySolver
 from gpu_pnp.solvers.superposition import FieldSolver
-from gpu_pnp.stepping.control import ControlMemory, Plan, StepControl, TwoStageControl, fixed_step
+from gpu_pnp.stepping.control import (
+    Attempt,
+    ControlMemory,
+    Plan,
+    StepControl,
+    TwoStageControl,
+    fixed_step,
+)
 from gpu_pnp.stepping.edges import Edges, time_before_the_start
 from gpu_pnp.stepping.multistep import Multistep
 from gpu_pnp.stepping.order_control import OrderControl, OrderMemory
@@ -77,6 +84,7 @@ class Integrator:
                 self.control = TwoStageControl(problem, schedule, self.scheme, edges)
         self.report: Report
         self.steps = 0
+        self.solved_to = 0.0  # in kT, if the last step's solve was looser than the finest
         self.last_dt = 0.0  # It is zero when `before` holds no earlier state.
         self._restart(0.0)
         if schedule.starts_steady:
@@ -239,7 +247,7 @@ class Integrator:
 
     def _attempt(self, interval: Interval) -> tuple[Outcome, Diagnostics]:
         now, target, scheme = self.now, self.before, self.scheme
-        self.last_dt = 0.0
+        self.last_dt, self.solved_to = 0.0, interval.tolerance
         outcome = scheme.step(now, target, target, interval)
         found = diagnose(self.problem, target, now, interval.end)
         if isinstance(scheme, SecondOrder) and not outcome.first_order and self.energy_rose(found):
@@ -279,9 +287,8 @@ class Integrator:
                 cause, failures = type(error)(str(error)), failures + 1  # This frees its frames.
                 control.shorten(self.now, time, dt)
                 continue
-            if control.judge(
-                self.now, self.before, plan, self.report.diagnostics, found, outcome.flows
-            ):
+            before = self.report.diagnostics
+            if control.judge(Attempt(plan, self.now, self.before, before, found, outcome.flows)):
                 return plan, outcome, found
         shown = self.problem.model.show(dt, "time")
         raise type(cause)(f"no step succeeds, down to dt = {shown}: {cause}")

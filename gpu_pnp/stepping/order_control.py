@@ -12,11 +12,10 @@ import numpy as np
 
 from gpu_pnp.backends.base import HostArray
 from gpu_pnp.case.model import Model, Schedule
-from gpu_pnp.equations.diagnostics import Diagnostics
 from gpu_pnp.equations.flows import Flows
 from gpu_pnp.equations.problem import Problem
 from gpu_pnp.equations.state import State
-from gpu_pnp.stepping.control import Plan, StepControl, next_stop
+from gpu_pnp.stepping.control import Attempt, Plan, StepControl, next_stop
 from gpu_pnp.stepping.edges import Edges
 from gpu_pnp.stepping.multistep import Multistep
 
@@ -28,9 +27,7 @@ _MOST_GROWTH = {1: 100.0, 2: 2.4, 3: 2.0, 4: 1.6, 5: 1.4}  # by order. With more
 _MOST_LAG = 0.2  # of a mean flow behind its value at a stop, times the root of the tolerance
 _SHORTEST_LANDING = 0.02  # of a step
 _MOST_LENIENCY = 30.0  # of a nonlinear solve
-_FLAT = (
-    10.0  # If order 1 may grow by this much, nothing is happening that a higher one would follow.
-)
+_FLAT = 10.0  # If a step of order 1 may grow by this much, a higher order has nothing to follow.
 _TRACE = 1e-6  # of the most plentiful species. A smaller amount counts as this one.
 _CROWDED = 0.2  # A state is not kept if the next is nearer than this share of the one before.
 
@@ -111,10 +108,9 @@ class OrderControl(StepControl):
 
     def nonlinear_tolerance(self, plan: Plan) -> float:
         tolerance = super().nonlinear_tolerance(plan)
-        is_lenient = not self._problem.model.dissipates
-        return (
-            tolerance * min(self._leniency(plan.end), _MOST_LENIENCY) if is_lenient else tolerance
-        )
+        if self._problem.model.dissipates:
+            return tolerance
+        return tolerance * min(self._leniency(plan.end), _MOST_LENIENCY)
 
     def shorten(self, now: State, time: float, dt: float) -> None:
         """A first step that fails may have to be far shorter."""
@@ -124,10 +120,9 @@ class OrderControl(StepControl):
 
     # ---- After it
 
-    def _errors(
-        self, now: State, target: State, plan: Plan, before: Diagnostics, found: Diagnostics
-    ) -> dict[int, float]:
+    def _errors(self, step: Attempt) -> dict[int, float]:
         """Returns, by order, the error over what is allowed. The history may know too few."""
+        plan, now, target, before, found, _ = step
         history, scheme, dt = self.history, self._scheme, plan.dt
         known = min(scheme.order, len(history.ages))
         orders = [k for k in (known, known - 1, known + 1) if 1 <= k <= len(history.ages)]
@@ -136,7 +131,7 @@ class OrderControl(StepControl):
         rows = [history.through(k, dt)[1:] for k in orders]
         misses = history.misses((rows * 3)[:3], now, target, self.allowances(found))
         errors, allowed = {}, _LOCAL_SHARE * self._schedule.tolerance * self._leniency(plan.end)
-        charged, signals = found.charge - before.charge, self.layer_signals(before, found, dt)
+        charged, signals = step.charged, self.layer_signals(before, found, dt)
         for order, weights, miss in zip(orders, rows, misses, strict=False):
             bend = charged - history.change(weights, scheme.like).charges if signals else charged
             if self._problem.model.surface_species:
@@ -151,13 +146,11 @@ class OrderControl(StepControl):
             errors[order] = error / allowed
         return errors
 
-    def _turnover(self, before: Diagnostics, found: Diagnostics) -> float:
+    def _turnover(self, step: Attempt) -> float:
         """Returns the change of the reacting species' amounts, over what may go unjudged."""
-        problem = self._problem
-        volume, reacting = (
-            problem.mesh.integral(problem.geometry.fluid_volume),
-            problem.model.reacting,
-        )
+        problem, before, found = self._problem, step.before, step.found
+        volume = problem.mesh.integral(problem.geometry.fluid_volume)
+        reacting = problem.model.reacting
         amounts = volume * np.array(self.scales(found)[0])
         typical, least = amounts[reacting], max(_TRACE * amounts.max(), 1e-300)
         shares = [*(abs(found.mass - before.mass)[reacting] / np.maximum(typical, least))]
@@ -173,26 +166,11 @@ class OrderControl(StepControl):
         gain = dt / last[1] * (last[2] / self.orders.last[2]) ** (1 / (order + 1))
         return float(min(max(gain, 0.8), 1.2))
 
-    def judge(
-        self,
-        now: State,
-        target: State,
-        plan: Plan,
-        before: Diagnostics,
-        found: Diagnostics,
-        flows: Flows,
-    ) -> bool:
-        dt, orders = plan.dt, self.orders
-        errors, is_judged = (
-            self._errors(now, target, plan, before, found),
-            orders.steps >= _UNJUDGED_STEPS,
-        )
+    def judge(self, step: Attempt) -> bool:
+        dt, orders, errors = step.plan.dt, self.orders, self._errors(step)
         own = min(self._scheme.order, len(self.history.ages))
-        if (
-            not is_judged
-            and self._follows_reactions
-            and (ratio := self._turnover(before, found)) > 1
-        ):
+        is_judged = orders.steps >= _UNJUDGED_STEPS
+        if not is_judged and self._follows_reactions and (ratio := self._turnover(step)) > 1:
             self.memory.dt = dt * min(max(0.5 / ratio, 0.01), 0.5)
             return False
         if is_judged and errors[own] > 1:
@@ -205,8 +183,8 @@ class OrderControl(StepControl):
         factor = self._choose_order(errors, own, dt) if errors else 1.0
         if orders.steps == 1:
             self.memory.dt = dt
-        self.accept(factor if is_judged else max(factor, 1.0), dt, before, found)
-        self._remember(now, target, plan, found.charge - before.charge, flows)
+        self.accept(factor if is_judged else max(factor, 1.0), dt, step.before, step.found)
+        self._remember(step)
         return True
 
     def _choose_order(self, errors: dict[int, float], own: int, dt: float) -> float:
@@ -228,9 +206,8 @@ class OrderControl(StepControl):
         orders.order, orders.steps_at_order = best, orders.steps_at_order * (best == own)
         return min(factor, _MOST_GROWTH[best])
 
-    def _remember(
-        self, now: State, target: State, plan: Plan, charged: HostArray, flows: Flows
-    ) -> None:
+    def _remember(self, step: Attempt) -> None:
+        (plan, now, target, *_, flows), charged = step, step.charged
         scheme, history, orders, dt = self._scheme, self.history, self.orders, plan.dt
         is_crowded = history.ages and dt < _CROWDED * history.ages[0] and plan.is_cut_short
         if orders.steps > 1 and not is_crowded:  # The state before a jump lies on no smooth path.

@@ -35,9 +35,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Destination = str | os.PathLike[str] | None
-_MOST_CELLS_IN_MEMORY = (
-    2**17
-)  # A larger result waits on disk until the solver has freed its memory.
+# A larger result waits on disk until the solver has freed its memory.
+_MOST_CELLS_IN_MEMORY = 2**17
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ def test_a_serial_run_imports_no_mpi_and_prints_json_alone(case, tmp_path):
 def test_a_first_run_says_that_it_compiles_and_a_second_does_not(tmp_path):
     program = "from gpu_pnp.backends.cpu import CpuBackend; CpuBackend()"
     environment = os.environ | {"GPU_PNP_CACHE": str(tmp_path)}
-    first, second = (process(sys.executable, "-c", program, env=environment) for _ in range(2))
+    options = {"env": environment, "capture_output": True, "text": True, "timeout": 200}
+    first, second = (subprocess.run([sys.executable, "-c", program], **options) for _ in range(2))
     assert first.stderr == f"Compiling kernels for this processor. They are kept in {tmp_path}.\n"
     assert (second.returncode, second.stderr) == (0, "")
 
