@@ -47,6 +47,7 @@ from gpu_pnp.stepping.schemes import (
 _MOST_RETRIES = 30
 # A long step is soon given up for a shorter one, the first few times.
 _HASTY, _HASTY_TRIES = Patience(most=25, stalled=4, is_hasty=True), 3
+_SHARP_STOP = 0.01  # of the time reached; the longest step that may end a run by using up an ion
 _NO_TIME = 1e-9  # of the shortest time scale
 _SHORTEST_STEP = 1e-13  # as a share of the time reached
 
@@ -287,6 +288,12 @@ class Integrator:
                 cause, failures = type(error)(str(error)), failures + 1  # This frees its frames.
                 control.shorten(self.now, time, dt)
                 continue
+            if isinstance(control, OrderControl) and dt > _SHARP_STOP * plan.end:
+                try:
+                    require_ions_at_walls(self.problem, self.before, found, end)
+                except SolverError as error:  # The message is to say closely when that happens.
+                    cause, control.memory.dt = type(error)(str(error)), dt / 2
+                    continue
             before = self.report.diagnostics
             if control.judge(Attempt(plan, self.now, self.before, before, found, outcome.flows)):
                 return plan, outcome, found

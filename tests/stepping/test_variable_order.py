@@ -76,9 +76,10 @@ def test_each_jump_starts_afresh_and_cheaply(axis):
     }
     tables = {"reaction": [couple | {"rate_constant": "20 um/s"}], "time": {"end": 2}}
     found = pnp.run(electrolyte(ions, levels, grid, {}, boundary=walls, **tables))
-    area = 300e-6 ** "xyz".index(axis) if axis != "y" else 300e-6
+    area = 300e-6 ** "xyz".index(axis)
     exact = FARADAY * 2e-5 * erfcx(4e-5 / np.sqrt(1e-9))
-    assert -found.current[-1, 0].item() / area == pytest.approx(exact, rel=5e-3)
+    # The last step's mean may lag by 0.2 times the root of the tolerance.
+    assert -found.current[-1, 0].item() / area == pytest.approx(exact, rel=7e-3)
     assert found.sizes["step"] < 125
 
 
