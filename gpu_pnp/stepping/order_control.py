@@ -22,6 +22,7 @@ from gpu_pnp.stepping.multistep import Multistep
 _UNJUDGED_STEPS = 4
 _FIRST_STEP = 0.3  # of the time to the next stop, times the root of the tolerance
 _LONGEST_FIRST_STEP = 0.02  # of that time
+_EARLY_END = 0.03  # of that step, where the run may stop of its own accord
 _LOCAL_SHARE = 0.07  # of the tolerance, that one step may use up
 _MOST_GROWTH = {1: 100.0, 2: 2.4, 3: 2.0, 4: 1.6, 5: 1.4}  # by order. With more, errors would grow.
 _MOST_LAG = 0.2  # of a mean flow behind its value at a stop, times the root of the tolerance
@@ -69,6 +70,8 @@ class OrderControl(StepControl):
         self._scheme, self.history = scheme, scheme.history
         self.orders, self._root = OrderMemory(restarts=True), math.sqrt(schedule.tolerance)
         self._follows_reactions = depends_on_the_way(problem.model)
+        # A given flux may use up its ion, and so end the run long before the next stop.
+        self._may_end_early = any(each.given_fluxes for each in problem.species)
 
     # ---- Before a step
 
@@ -81,6 +84,7 @@ class OrderControl(StepControl):
         # A plot of the whole run should not show the unjudged steps.
         unseen = schedule.tolerance * (max(schedule.end, span) if time else span)
         self.memory.dt = min(min(_FIRST_STEP * self._root, _LONGEST_FIRST_STEP) * span, unseen)
+        self.memory.dt *= _EARLY_END if self._may_end_early else 1.0
         self.orders = OrderMemory(since=time, span=span)
         self.history.clear()
 
@@ -100,7 +104,8 @@ class OrderControl(StepControl):
 
         Where the steps are too short to show in a plot of the whole run, they get more.
         """
-        if self._follows_reactions or self._problem.model.has_timed_coefficients:
+        is_strict = self._follows_reactions or self._may_end_early
+        if is_strict or self._problem.model.has_timed_coefficients:
             return 1.0
         span, since = self.orders.span, time - self.orders.since
         unseen = min(span, self.longest) / since if self.longest < math.inf else 0.0

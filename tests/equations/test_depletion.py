@@ -36,7 +36,6 @@ def test_a_run_stops_at_sands_time_and_says_where(compiled, grid, axis, valence)
     }
     ions = {"species.Li.valence": valence, "species.PF6.initial": 1000 * valence}
     case = lithium_cell(1).updated({"grid": grid, "boundary": boundary, **ions})
-    case = case.updated({"time.tolerance": 1e-3})  # The cells alone make it up to 2.3% late.
     sim = pnp.Simulation(case, compiled)
     with pytest.raises(pnp.SolverError, match=f"Li is used up at boundary.{axis}_high .*= 500 um"):
         while sim.steps < 400:
