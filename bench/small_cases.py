@@ -132,7 +132,8 @@ def _microdisk() -> pnp.Case:
 
 def _microdisk_error(result: xr.Dataset) -> float:
     """That of the peak, against Aoki's formula for a disk."""
-    return abs(float(result["current"].sel(terminal="disk").max()) / 4.26e-9 - 1)
+    swept = result["current"].sel(terminal="disk").values[result["step_time"].values > 1]
+    return abs(float(swept.max()) / 4.26e-9 - 1)
 
 
 RUNS: dict[str, tuple[Callable[[], pnp.Case], Callable[[xr.Dataset], float]]] = {
