@@ -53,6 +53,11 @@ class PoreConservation(Equation):
             self.domain.combine(volumes, (1.0, measures.volumes))
             self._volume_shares = self._pores.totals(volumes) / measures.total_volume
 
+    @property
+    def measured_charge(self) -> HostArray:
+        """The gross charge in each pore that has to be summed from its cells, and so is rounded."""
+        return np.asarray((abs(self.open_charge) * self.amounts).sum(axis=0))
+
     def totals(self, field: Array) -> HostArray:
         return self._pores.totals(field, self.counted)
 

@@ -25,7 +25,7 @@ from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
 
 SPREAD = "spread of the row"
-UNRESOLVED = 0.25  # of a row's noise. A residual below it asks for no rise.
+_UNRESOLVED = 0.25  # of a row's noise. A residual below it asks for no rise.
 
 
 def conducting_terminals(model: Model) -> set[int]:
@@ -79,6 +79,15 @@ class TerminalCurrents(Equation):
         self.surfaces = [each for each in problem.surfaces if each.slot in slots]
         self._per_volume = np.isin(np.arange(count), slots) / problem.mesh.integral(1.0)
         self._blocks = ~np.isin(np.arange(count), list(conducting_terminals(problem.model)))
+
+    def resolved(self, rows: HostArray) -> HostArray:
+        """Returns the rows of `slots`, with zero for each that is lost in round-off."""
+        return np.asarray(rows * (abs(rows) > _UNRESOLVED * self.noise[self.slots]))
+
+    def uncertainties(self, impedances: HostArray) -> HostArray:
+        """Returns how far round-off leaves each potential open, in kT. An unset one has inf."""
+        own, noise = abs(np.diag(impedances)), _UNRESOLVED * self.noise[self.slots]
+        return np.where(own > 0, own * noise, np.inf)
 
     def storage(self, at: Conditions) -> HostArray:
         return np.asarray(1.0 * (self._blocks | (not at.is_steady)))

@@ -18,7 +18,7 @@ import numpy as np
 from gpu_pnp.backends.base import Array, HostArray, in_turn
 from gpu_pnp.equations.equation import LONGEST_STEP, Linearisation
 from gpu_pnp.equations.system import System
-from gpu_pnp.equations.terminals import SPREAD, UNRESOLVED, TerminalCurrents
+from gpu_pnp.equations.terminals import SPREAD, TerminalCurrents
 from gpu_pnp.equations.vector import TERMINALS, Block, Vector
 from gpu_pnp.solvers.krylov import TIGHTEST_FORCING, KrylovSolver
 
@@ -71,9 +71,7 @@ class BorderedSolver(KrylovSolver):
     @property
     def uncertainties(self) -> HostArray:
         """How far round-off leaves each potential open, in kT. It is infinite if it is not set."""
-        impedances = abs(np.diag(self.memory.impedances))
-        noise = UNRESOLVED * self._terminals.noise[self._slots]
-        return np.where(impedances > 0, impedances * noise, np.inf)
+        return self._terminals.uncertainties(np.asarray(self.memory.impedances))
 
     def _terminal_rows(self, change: Vector | None = None) -> HostArray:
         """Returns those of the residual, or of -J `change`."""
@@ -118,7 +116,7 @@ class BorderedSolver(KrylovSolver):
 
     def _rises(self, rows: HostArray) -> HostArray:
         """Returns them in the potential's unit of error."""
-        rows = rows * (abs(rows) > UNRESOLVED * self._terminals.noise[self._slots])
+        rows = self._terminals.resolved(rows)
         return np.asarray(self.memory.impedances @ rows / self._point.unit)
 
     @contextmanager

@@ -24,7 +24,6 @@ from gpu_pnp.equations.pores import CONTENTS, GAUSS
 from gpu_pnp.equations.reacting_pores import REACTING
 from gpu_pnp.equations.state import Conditions
 from gpu_pnp.equations.system import System
-from gpu_pnp.equations.terminals import UNRESOLVED
 from gpu_pnp.equations.vector import CURRENT, POTENTIAL, TERMINALS, Block, Vector
 from gpu_pnp.errors import Breakdown
 from gpu_pnp.grid.domain import Call
@@ -90,6 +89,7 @@ class DirectSolver:
         self._cells, self._unknowns = np.arange(self._pattern.size), np.arange(self._count)[:, None]
         coupled = system.species.coupled
         self._carried = np.array([abs(s.valence) * system.species.moves_potential for s in coupled])
+        self._species = [self._unknown_of(n) for n in range(len(coupled))]
         self._unused = self._domain.field(np.float32)
         self._held = self._held_unknowns()
         self._at: Conditions | None = None
@@ -151,7 +151,6 @@ class DirectSolver:
         self._has_current, colours = CURRENT in point.residual, self._pattern.colours
         products = self._assembly.products(self._has_current)
         diagonal = abs(products[colours, unknowns, unknowns, cells])
-        self._species = [self._unknown_of(n) for n in range(len(self._carried))]
         self._replaced = cells[:0], cells[:0]
         if self._has_current:
             carriers = self._carried[:, None] * diagonal[self._species]
@@ -212,10 +211,10 @@ class DirectSolver:
     def _border(self, places: tuple[list[int], list[int]]) -> None:
         """Finds the response to each held unknown and each terminal, and their rows of J."""
         system, count = self._system, len(self._holds)
-        is_driven = system.terminals and not self._point.at.holds_terminals
-        self._slots = system.terminals.slots if system.terminals and is_driven else []
+        driven = None if self._point.at.holds_terminals else system.terminals
+        self._slots = driven.slots if driven else []
         self._tables = self._sums * bool(count)
-        self._tables += system.terminals.unknowns if system.terminals and is_driven else []
+        self._tables += driven.unknowns if driven else []
         if not self._tables:
             return
         sides = np.zeros((count + len(self._slots), self._count, self._pattern.size))
@@ -233,8 +232,8 @@ class DirectSolver:
         responses[count:] -= np.tensordot(following.T, responses[:count], 1)
         self._responses, self._coupling = responses.reshape(len(sides), -1), slopes[count:, :count]
         admittances = slopes[count:, count:] - self._coupling @ following
-        if system.terminals and is_driven:  # A terminal with no admittance keeps its potential.
-            is_known = abs(np.diag(admittances)) > system.terminals.noise[self._slots]
+        if driven:  # A terminal with no admittance keeps its potential.
+            is_known = abs(np.diag(admittances)) > driven.noise[self._slots]
             self._impedances = _inverse(admittances * np.outer(is_known, is_known))
 
     def _picked(self, rows: Vector) -> HostArray:
@@ -251,9 +250,7 @@ class DirectSolver:
     def uncertainties(self) -> HostArray:
         """How far round-off leaves each terminal's potential open, in kT."""
         assert self._system.terminals is not None
-        impedances = abs(np.diag(self._impedances))
-        noise = UNRESOLVED * self._system.terminals.noise[self._slots]
-        return np.where(impedances > 0, impedances * noise, np.inf)
+        return self._system.terminals.uncertainties(self._impedances)
 
     # ---- A Newton step
 
@@ -268,9 +265,7 @@ class DirectSolver:
             amounts = self._mending @ left[:count]
             if terminals := self._slots and self._system.terminals:
                 left = left[count:] - self._coupling @ amounts
-                rises = self._impedances @ (
-                    left * (abs(left) > UNRESOLVED * terminals.noise[self._slots])
-                )
+                rises = self._impedances @ terminals.resolved(left)
                 # A long way is gone in stages, so that the fields can keep up.
                 rises *= LONGEST_STEP / max(abs(rises).max() / point.unit, LONGEST_STEP)
                 self._rises[self._slots], amounts = rises, np.append(amounts, rises)
@@ -284,8 +279,8 @@ class DirectSolver:
 
     def _raise_round_off(self, point: Linearisation) -> None:
         """A pore's charge that has to be measured is known only to its rounding."""
-        rows, potential = self._system.pores, self._assembly.names.index(POTENTIAL)
-        measured = (abs(rows.open_charge) * rows.amounts).sum(axis=0)
+        potential = self._assembly.names.index(POTENTIAL)
+        measured = self._system.pores.measured_charge
         responses = self._responses[: len(self._holds)].reshape(len(self._holds), self._count, -1)
         for column, each in zip(self._mending.T, self._holds, strict=True):
             if each.table == GAUSS and measured[each.pore]:

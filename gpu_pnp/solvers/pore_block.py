@@ -73,7 +73,7 @@ class PoreBlock:
         """Raises the error to what each pore's own Gauss law asks for."""
         offset = float(abs(point.residual[GAUSS] * self._compliance).max())
         point.error = max(point.error, offset / point.unit)
-        measured = (abs(self._rows.open_charge) * self._rows.amounts).sum(axis=0)
+        measured = self._rows.measured_charge
         rounding = self._system.problem.tolerances.cell_rounding
         point.round_off = max(
             point.round_off, rounding * float((measured * self._compliance).max())
